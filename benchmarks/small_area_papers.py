@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.messages import collect_notices
-from lfs_ssm.small_area.eblup import eblup
-from lfs_ssm.small_area.population import Areas
-from lfs_ssm.small_area.unit_level import NestedSample
+from lfs_ssm.small_area.shared.eblup import eblup
+from lfs_ssm.small_area.unit_level.nested_error import NestedSample
+from lfs_ssm.small_area.unit_level.population import Areas
 
 VARIANTS = {
     "reml (3.2)": ("reml", "standard"),

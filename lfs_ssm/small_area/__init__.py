@@ -1,14 +1,14 @@
 """Estimates for areas with a small sample, or none. Every method takes a table and a formula."""
 
-from lfs_ssm.small_area.area_level import fay_herriot
+from lfs_ssm.small_area.area_level.fay_herriot import fay_herriot
+from lfs_ssm.small_area.area_level.over_time import rao_yu
+from lfs_ssm.small_area.area_level.sources import combine_sources
 from lfs_ssm.small_area.benchmarking import benchmark
 from lfs_ssm.small_area.choosing import compare_methods, select_covariates
-from lfs_ssm.small_area.counts import logistic, poisson
 from lfs_ssm.small_area.methods import estimate_areas
-from lfs_ssm.small_area.over_time import rao_yu
-from lfs_ssm.small_area.sources import combine_sources
-from lfs_ssm.small_area.survey_weighted import design_based
-from lfs_ssm.small_area.unit_level import nested_error
+from lfs_ssm.small_area.unit_level.counts import logistic, poisson
+from lfs_ssm.small_area.unit_level.nested_error import nested_error
+from lfs_ssm.small_area.unit_level.survey_weighted import design_based
 
 __all__ = [
     "benchmark",

@@ -8,10 +8,9 @@ import pandas as pd
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.columns import Table
-from lfs_ssm.small_area.over_time import read_periods
 from lfs_ssm.small_area.result import AreaEstimates, JointErrors, estimate_columns
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.columns import Table, read_periods
 from lfs_ssm.survey.problems import listing, quote
 from lfs_ssm.survey.validation import AGGREGATE
 

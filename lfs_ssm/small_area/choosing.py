@@ -10,11 +10,11 @@ import pandas as pd
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import ConvergenceError, InputError, collect_notices, notify
-from lfs_ssm.small_area.columns import Table
-from lfs_ssm.small_area.eblup import COMBINED, LIKELIHOODS
-from lfs_ssm.small_area.formula import Formula, quoted
 from lfs_ssm.small_area.methods import estimate_areas
 from lfs_ssm.small_area.result import AreaEstimates
+from lfs_ssm.small_area.shared.columns import Table
+from lfs_ssm.small_area.shared.eblup import COMBINED, LIKELIHOODS
+from lfs_ssm.small_area.shared.formula import Formula, quoted
 from lfs_ssm.survey.variance_functions import Z95
 
 # Restricted likelihoods of different formulas cannot be compared, so each method selects by its full one.

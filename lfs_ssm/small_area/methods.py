@@ -9,14 +9,15 @@ import pandas as pd
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import InputError
-from lfs_ssm.small_area import area_level, counts, over_time, sources, survey_weighted, unit_level
+from lfs_ssm.small_area.area_level import fay_herriot, over_time, sources
 from lfs_ssm.small_area.result import AreaEstimates
+from lfs_ssm.small_area.unit_level import counts, nested_error, survey_weighted
 
 _ESTIMATORS: dict[str, Callable[..., AreaEstimates]] = {
-    **{name: partial(area_level.fay_herriot, method=name) for name in area_level.METHODS},
+    **{name: partial(fay_herriot.fay_herriot, method=name) for name in fay_herriot.METHODS},
     **{name: partial(over_time.rao_yu, method=name) for name in over_time.METHODS},
     "sources": sources.combine_sources,
-    **{name: partial(unit_level.nested_error, method=name) for name in unit_level.METHODS},
+    **{name: partial(nested_error.nested_error, method=name) for name in nested_error.METHODS},
     "poisson": counts.poisson,
     "logistic": counts.logistic,
     **{name: partial(survey_weighted.design_based, method=name) for name in survey_weighted.METHODS},

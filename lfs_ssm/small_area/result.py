@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.messages import ConvergenceError, InputError
-from lfs_ssm.small_area.arrays import Array
+from lfs_ssm.small_area.shared.arrays import Array
 from lfs_ssm.survey.variance_functions import Z95
 
 CAUTION_CV, SUPPRESS_CV = 16.5, 33.3

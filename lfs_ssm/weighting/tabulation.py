@@ -40,7 +40,7 @@ class Tabulation:
 
 
 @dataclass(frozen=True, eq=False)
-class _Estimates:
+class _PeriodCells:
     """One period. Cells run over each region's panels and then the region itself; the last is the whole."""
 
     period: pd.Period
@@ -80,7 +80,7 @@ def tabulate(
     estimate, bases, counts = np.full((3, len(periods), cells), np.nan)
     blocks = np.full((len(periods), lags + 1, len(regions), width, width), np.nan)
     whole = np.full((len(periods), lags + 1), np.nan)
-    weights, recent = np.empty(len(data)), deque[_Estimates](maxlen=lags + 1)
+    weights, recent = np.empty(len(data)), deque[_PeriodCells](maxlen=lags + 1)
     remarks: dict[str, list[pd.Period]] = {}
     for wave in waves(data, design):
         with within_period(wave.period), collect_notices(quiet=True) as notices:
@@ -144,7 +144,7 @@ def _estimate(
     top: np.ndarray,
     base: np.ndarray,
     total: bool,
-) -> _Estimates:
+) -> _PeriodCells:
     def summing(values: np.ndarray) -> Any:
         columns = np.tile(np.arange(members.shape[1]), len(members))
         entries = np.broadcast_to(values, members.shape).ravel()
@@ -168,7 +168,7 @@ def _estimate(
         if not total:
             deviations /= np.sqrt(np.maximum(1 - lost.mean(axis=1), 1e-9))[:, None]
         sources = None
-    return _Estimates(wave.period, estimate, size, n, deviations, sources)
+    return _PeriodCells(wave.period, estimate, size, n, deviations, sources)
 
 
 def _linearised_deviations(design: Design, scores: Any) -> Any:
@@ -183,7 +183,7 @@ def _linearised_deviations(design: Design, scores: Any) -> Any:
     return sparse.csr_array(sparse.vstack(parts))
 
 
-def _covariances(now: _Estimates, earlier: _Estimates, width: int) -> tuple[np.ndarray, float]:
+def _covariances(now: _PeriodCells, earlier: _PeriodCells, width: int) -> tuple[np.ndarray, float]:
     """Each region's block of covariances, and the aggregate's."""
     if now.sources is None or earlier.sources is None:
         product = now.deviations @ earlier.deviations.T

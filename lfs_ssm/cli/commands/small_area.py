@@ -12,7 +12,7 @@ from lfs_ssm.messages import InputError, collect_notices, notify
 if TYPE_CHECKING:
     import pandas as pd
 
-    from lfs_ssm.small_area.formula import Formula
+    from lfs_ssm.small_area.shared.formula import Formula
 
 _AREA, _TIME, _COUNTS = "Area-level models", "Rao-Yu", "Poisson and logistic"
 _DESIGN, _BENCHMARK = "Design-based methods", "Benchmarking"
@@ -107,7 +107,7 @@ def small_area(
     """Estimate local areas with small samples, or none, and benchmark them to regional totals."""
     from lfs_ssm import small_area as areas
     from lfs_ssm.io import read_table
-    from lfs_ssm.small_area.formula import Formula
+    from lfs_ssm.small_area.shared.formula import Formula
 
     parsed, method = Formula.parse(formula), method.lower()
     tuning = _given(
@@ -228,7 +228,7 @@ def _read(
     path: Path, formula: "Formula", labels: list[str], numbers: list[str], options: Any
 ) -> "pd.DataFrame":
     from lfs_ssm.io import read_table
-    from lfs_ssm.small_area.formula import mostly_numbers, quoted
+    from lfs_ssm.small_area.shared.formula import mostly_numbers, quoted
 
     text = _categories(formula, labels)
     optional = [name for name in (*text, *numbers) if name not in ("region", formula.response)]

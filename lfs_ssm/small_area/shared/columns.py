@@ -8,8 +8,9 @@ import pandas as pd
 
 from lfs_ssm.checks import as_floats, as_labels, require_columns
 from lfs_ssm.messages import InputError
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.survey.problems import listing, quote
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.survey.periods import parse_periods
+from lfs_ssm.survey.problems import Problems, listing, quote
 
 _LARGEST = 1e100  # beyond it, squares and their sums overflow
 
@@ -124,3 +125,14 @@ def with_covariates(data: Any, population: Any) -> Table:
         else:
             joined[column] = values
     return Table(joined, f"{areas.name} (joined to {table.name})")
+
+
+def read_periods(table: Table) -> tuple[Array, Array]:
+    """The column `period` as text and as whole numbers: months, quarters, or plain counts such as years."""
+    labels = table.labels("period")
+    if all(label.isdecimal() and len(label) <= 4 for label in set(labels)):
+        return labels, labels.astype(np.int64)
+    problems = Problems(table.name)
+    periods = parse_periods(table["period"], problems)
+    problems.raise_if_any()
+    return periods.astype(str).to_numpy(dtype=object), periods.array.asi8

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.small_area.arrays import Array, group_sums
-from lfs_ssm.small_area.columns import Table
-from lfs_ssm.small_area.formula import Formula, Regressors
+from lfs_ssm.small_area.shared.arrays import Array, group_sums
+from lfs_ssm.small_area.shared.columns import Table
+from lfs_ssm.small_area.shared.formula import Formula, Regressors
 from lfs_ssm.survey.problems import listing, quote
 
 PopulationLike: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]

@@ -6,9 +6,9 @@ from scipy.stats import chi2
 
 from lfs_ssm import small_area as sa
 from lfs_ssm.messages import InputError, collect_notices
-from lfs_ssm.small_area.eblup import COMBINED, LIKELIHOODS
-from lfs_ssm.small_area.one_way import OneWay
-from lfs_ssm.small_area.scales import Scale
+from lfs_ssm.small_area.area_level.scales import Scale
+from lfs_ssm.small_area.shared.eblup import COMBINED, LIKELIHOODS
+from lfs_ssm.small_area.shared.one_way import OneWay
 
 F = "estimate ~ x"
 

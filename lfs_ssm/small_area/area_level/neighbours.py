@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.columns import Table
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.columns import Table
 from lfs_ssm.survey.problems import listing
 
 MOST_DENSE_ROWS = 3000

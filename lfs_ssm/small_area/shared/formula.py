@@ -14,8 +14,8 @@ import pandas as pd
 
 from lfs_ssm.checks import as_labels
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.small_area.arrays import Array, qr_triangle
-from lfs_ssm.small_area.columns import Table
+from lfs_ssm.small_area.shared.arrays import Array, qr_triangle
+from lfs_ssm.small_area.shared.columns import Table
 from lfs_ssm.survey.problems import listing, quote
 
 _FUNCTIONS = ("log", "sqrt", "exp", "center", "scale", "I")

@@ -8,15 +8,15 @@ from scipy.special import chdtrc
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import ConvergenceError, InputError, notify
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.census import Cells, sum_over_census
-from lfs_ssm.small_area.columns import Table
-from lfs_ssm.small_area.eblup import notify_zero_variance
-from lfs_ssm.small_area.formula import Formula, Regressors, check_rank
-from lfs_ssm.small_area.glmm import NODES, Binomial, Family, Glmm, GlmmFit, Poisson
-from lfs_ssm.small_area.population import Areas, Population, PopulationLike
 from lfs_ssm.small_area.result import AreaEstimates, JointErrors, assemble, coefficient_table
-from lfs_ssm.small_area.unit_level import bootstrap_size
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.columns import Table
+from lfs_ssm.small_area.shared.eblup import notify_zero_variance
+from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
+from lfs_ssm.small_area.unit_level.census import Cells, sum_over_census
+from lfs_ssm.small_area.unit_level.glmm import NODES, Binomial, Family, Glmm, GlmmFit, Poisson
+from lfs_ssm.small_area.unit_level.nested_error import bootstrap_size
+from lfs_ssm.small_area.unit_level.population import Areas, Population, PopulationLike
 from lfs_ssm.survey.problems import quote
 
 

@@ -8,15 +8,18 @@ import pandas as pd
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.columns import Table
-from lfs_ssm.small_area.correlated import SPATIAL_RANGE, BlockModel, Effect, simultaneous_autoregression
-from lfs_ssm.small_area.formula import Formula, Regressors, check_rank
-from lfs_ssm.small_area.neighbours import MOST_DENSE_ROWS, proximity_matrix
+from lfs_ssm.small_area.area_level.correlated import (
+    SPATIAL_RANGE,
+    BlockModel,
+    Effect,
+    simultaneous_autoregression,
+)
+from lfs_ssm.small_area.area_level.neighbours import MOST_DENSE_ROWS, proximity_matrix
+from lfs_ssm.small_area.area_level.scales import DirectEstimates
 from lfs_ssm.small_area.result import AreaEstimates
-from lfs_ssm.small_area.scales import DirectEstimates
-from lfs_ssm.survey.periods import parse_periods
-from lfs_ssm.survey.problems import Problems
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.columns import Table, read_periods
+from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
 
 METHODS = ("rao-yu", "rao-yu-ml")
 _MOST_CELLS = 2e7  # areas x periods x periods: some twenty arrays of this size are held at once
@@ -102,17 +105,6 @@ def rao_yu(
         names=regressors.names,
         keys={"period": periods, "region": regions},
     )
-
-
-def read_periods(table: Table) -> tuple[Array, Array]:
-    """The column `period` as text and as whole numbers: months, quarters, or plain counts such as years."""
-    labels = table.labels("period")
-    if all(label.isdecimal() and len(label) <= 4 for label in set(labels)):
-        return labels, labels.astype(np.int64)
-    problems = Problems(table.name)
-    periods = parse_periods(table["period"], problems)
-    problems.raise_if_any()
-    return periods.astype(str).to_numpy(dtype=object), periods.array.asi8
 
 
 def _each_times(matrices: tuple[Array, Array], block: Array) -> tuple[Array, Array]:

@@ -9,13 +9,13 @@ from scipy.optimize import minimize_scalar
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import InputError, collect_notices, notify
-from lfs_ssm.small_area.arrays import Array, qr_triangle
-from lfs_ssm.small_area.columns import Table
-from lfs_ssm.small_area.eblup import Prediction, corrected, eblup, notify_zero_variance
-from lfs_ssm.small_area.formula import Formula, Regressors, check_rank
-from lfs_ssm.small_area.one_way import OneWay, OneWayFit
-from lfs_ssm.small_area.population import Areas, Population, PopulationLike
 from lfs_ssm.small_area.result import AreaEstimates, JointErrors, assemble, coefficient_table
+from lfs_ssm.small_area.shared.arrays import Array, qr_triangle
+from lfs_ssm.small_area.shared.columns import Table
+from lfs_ssm.small_area.shared.eblup import Prediction, corrected, eblup, notify_zero_variance
+from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
+from lfs_ssm.small_area.shared.one_way import OneWay, OneWayFit
+from lfs_ssm.small_area.unit_level.population import Areas, Population, PopulationLike
 
 _TITLES = {
     "unit": "Nested-error EBLUP (reml)",

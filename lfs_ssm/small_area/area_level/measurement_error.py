@@ -3,10 +3,10 @@
 import numpy as np
 
 from lfs_ssm.messages import ConvergenceError, InputError
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.eblup import Prediction, notify_zero_variance
-from lfs_ssm.small_area.formula import check_rank
-from lfs_ssm.small_area.jackknife import jackknife
+from lfs_ssm.small_area.area_level.jackknife import jackknife
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.eblup import Prediction, notify_zero_variance
+from lfs_ssm.small_area.shared.formula import check_rank
 from lfs_ssm.survey.problems import listing
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from lfs_ssm.messages import notify
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.one_way import ADJUSTED, OneWay, OneWayFit
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.one_way import ADJUSTED, OneWay, OneWayFit
 
 LIKELIHOODS = ("reml", "ml", "moments", *ADJUSTED)
 COMBINED = ("pretest", "pretest-aml", "reml-aml")

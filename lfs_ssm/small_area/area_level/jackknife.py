@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.eblup import corrected
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.eblup import corrected
 
 MOST_GROUPS = 300  # beyond it areas are deleted in groups, which keeps the work linear
 

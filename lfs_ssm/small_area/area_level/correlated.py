@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from lfs_ssm.messages import ConvergenceError, notify
-from lfs_ssm.small_area.arrays import Array, qr_triangle
-from lfs_ssm.small_area.eblup import Prediction, corrected, notify_zero_variance
+from lfs_ssm.small_area.shared.arrays import Array, qr_triangle
+from lfs_ssm.small_area.shared.eblup import Prediction, corrected, notify_zero_variance
 
 SPATIAL_RANGE = (-0.99, 0.99)
 

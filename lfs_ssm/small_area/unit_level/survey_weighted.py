@@ -9,13 +9,13 @@ from scipy.special import stdtrit
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.small_area.arrays import Array, group_sums, qr_triangle
-from lfs_ssm.small_area.calibrating import calibrate_to_areas
-from lfs_ssm.small_area.columns import Table
-from lfs_ssm.small_area.formula import Formula, Regressors, check_rank
-from lfs_ssm.small_area.one_way import OneWay
-from lfs_ssm.small_area.population import Areas, Population, PopulationLike
 from lfs_ssm.small_area.result import AreaEstimates, JointErrors, assemble, coefficient_table
+from lfs_ssm.small_area.shared.arrays import Array, group_sums, qr_triangle
+from lfs_ssm.small_area.shared.columns import Table
+from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
+from lfs_ssm.small_area.shared.one_way import OneWay
+from lfs_ssm.small_area.unit_level.calibrating import calibrate_to_areas
+from lfs_ssm.small_area.unit_level.population import Areas, Population, PopulationLike
 from lfs_ssm.survey.problems import listing
 
 METHODS = ("direct", "synthetic", "sample-size-dependent", "calibration", "local-calibration")

@@ -7,14 +7,14 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from lfs_ssm.messages import ConvergenceError, InputError, notify
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.columns import Table, with_covariates
-from lfs_ssm.small_area.eblup import Prediction
-from lfs_ssm.small_area.formula import Formula, quoted
-from lfs_ssm.small_area.jackknife import jackknife
-from lfs_ssm.small_area.one_way import OneWay
+from lfs_ssm.small_area.area_level.jackknife import jackknife
+from lfs_ssm.small_area.area_level.scales import DirectEstimates
 from lfs_ssm.small_area.result import AreaEstimates
-from lfs_ssm.small_area.scales import DirectEstimates
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.columns import Table, with_covariates
+from lfs_ssm.small_area.shared.eblup import Prediction
+from lfs_ssm.small_area.shared.formula import Formula, quoted
+from lfs_ssm.small_area.shared.one_way import OneWay
 from lfs_ssm.survey.problems import quote
 
 

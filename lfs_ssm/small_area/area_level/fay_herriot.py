@@ -7,15 +7,15 @@ import pandas as pd
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import InputError
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.columns import Table, with_covariates
-from lfs_ssm.small_area.correlated import spatial_eblup
-from lfs_ssm.small_area.eblup import COMBINED, LIKELIHOODS, eblup
-from lfs_ssm.small_area.formula import Formula, Regressors, check_rank
-from lfs_ssm.small_area.measurement_error import ybarra_lohr
-from lfs_ssm.small_area.neighbours import proximity_matrix
+from lfs_ssm.small_area.area_level.correlated import spatial_eblup
+from lfs_ssm.small_area.area_level.measurement_error import ybarra_lohr
+from lfs_ssm.small_area.area_level.neighbours import proximity_matrix
+from lfs_ssm.small_area.area_level.scales import DirectEstimates
 from lfs_ssm.small_area.result import AreaEstimates
-from lfs_ssm.small_area.scales import DirectEstimates
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.columns import Table, with_covariates
+from lfs_ssm.small_area.shared.eblup import COMBINED, LIKELIHOODS, eblup
+from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
 from lfs_ssm.survey.problems import quote
 
 METHODS = (*LIKELIHOODS, *COMBINED, "measurement-error")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from lfs_ssm.messages import InputError
-from lfs_ssm.small_area.arrays import Array, group_sums, qr_triangle
+from lfs_ssm.small_area.shared.arrays import Array, group_sums, qr_triangle
 
 ADJUSTED = ("amrl", "ampl", "amrl-yl", "ampl-yl")
 RESTRICTED = ("reml", "amrl", "amrl-yl")

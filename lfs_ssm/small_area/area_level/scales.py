@@ -6,10 +6,10 @@ import numpy as np
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.columns import Table
-from lfs_ssm.small_area.eblup import Prediction
 from lfs_ssm.small_area.result import AreaEstimates, JointErrors, assemble, coefficient_table
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.columns import Table
+from lfs_ssm.small_area.shared.eblup import Prediction
 from lfs_ssm.survey.problems import listing, quote
 from lfs_ssm.survey.variance_functions import Z95, smooth_variances
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from lfs_ssm.messages import ConvergenceError, InputError, notify
-from lfs_ssm.small_area.arrays import Array
-from lfs_ssm.small_area.formula import Regressors
-from lfs_ssm.small_area.population import Areas
+from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.small_area.shared.formula import Regressors
+from lfs_ssm.small_area.unit_level.population import Areas
 from lfs_ssm.survey.problems import listing
 from lfs_ssm.weighting.distances import Distance
 from lfs_ssm.weighting.solver import calibrate_weights

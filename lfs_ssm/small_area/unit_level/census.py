@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.small_area.arrays import Array, group_sums
-from lfs_ssm.small_area.formula import Regressors
-from lfs_ssm.small_area.glmm import Family
-from lfs_ssm.small_area.population import Population, add_rows
+from lfs_ssm.small_area.shared.arrays import Array, group_sums
+from lfs_ssm.small_area.shared.formula import Regressors
+from lfs_ssm.small_area.unit_level.glmm import Family
+from lfs_ssm.small_area.unit_level.population import Population, add_rows
 
 _BIN_WIDTH, _BINS = 0.1, 1024
 

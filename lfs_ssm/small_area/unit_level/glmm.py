@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from scipy.special import expit, gammaln, logsumexp
 
 from lfs_ssm.messages import ConvergenceError, InputError
-from lfs_ssm.small_area.arrays import Array, qr_triangle
-from lfs_ssm.small_area.one_way import OneWay
+from lfs_ssm.small_area.shared.arrays import Array, qr_triangle
+from lfs_ssm.small_area.shared.one_way import OneWay
 from lfs_ssm.survey.problems import listing
 
 NODES = {"laplace": 1, "quadrature": 25}

@@ -1,0 +1,1 @@
+"""Methods that take one direct estimate for each area."""
