@@ -20,8 +20,9 @@ import pydantic  # noqa: F401 - imported before instrumenting starts, like panda
 
 with atheris.instrument_imports(include=["lfs_ssm"]):
     from lfs_ssm.editing.rules import parse_rules
-    from lfs_ssm.io import extent, list_series, read_survey, read_table
-    from lfs_ssm.io.number_text import read_number
+    from lfs_ssm.io import list_series, read_survey, read_table
+    from lfs_ssm.io.estimates import extent
+    from lfs_ssm.io.parsing.number_text import read_number
     from lfs_ssm.messages import InputError
     from lfs_ssm.survey import Rotation, parse_period
     from lfs_ssm.survey.periods import parse_periods

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.io.files import require
+from lfs_ssm.io.formats.files import require
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey.problems import listing, quote
 

@@ -13,7 +13,8 @@ import pytest
 import typer
 
 from lfs_ssm.cli.app import build_app, run
-from lfs_ssm.io import inspection, surveys, tables
+from lfs_ssm.io.estimates import inspection, surveys
+from lfs_ssm.io.parsing import tables
 from lfs_ssm.production.release import Vintage
 from tests.io.forms import (
     FORMS,

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.io import meaning
-from lfs_ssm.io.columns import SURVEY_COLUMNS, fill_down, match_columns, name_key, no_such_column
 from lfs_ssm.io.context import Context, Table, cell_text, distinct_cells, text_column
-from lfs_ssm.io.number_text import (
+from lfs_ssm.io.parsing import meaning
+from lfs_ssm.io.parsing.columns import SURVEY_COLUMNS, fill_down, match_columns, name_key, no_such_column
+from lfs_ssm.io.parsing.number_text import (
     NumberColumn,
     decimal_mark,
     holds_numbers,
@@ -18,8 +18,8 @@ from lfs_ssm.io.number_text import (
     scan,
     settle,
 )
-from lfs_ssm.io.selection import apply_selection, labelled_cells, labelled_text
-from lfs_ssm.io.sources import Options, Source, announcing, context_for, load
+from lfs_ssm.io.parsing.selection import apply_selection, labelled_cells, labelled_text
+from lfs_ssm.io.parsing.sources import Options, Source, announcing, context_for, load
 from lfs_ssm.messages import notify
 from lfs_ssm.survey.period_text import read_cell
 from lfs_ssm.survey.periods import parse_periods

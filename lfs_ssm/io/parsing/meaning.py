@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.io.columns import name_key, split_unit, standard_name, without_footnote
 from lfs_ssm.io.context import Context, Table, text_column
+from lfs_ssm.io.parsing.columns import name_key, split_unit, standard_name, without_footnote
 from lfs_ssm.survey.period_text import plain
 from lfs_ssm.survey.problems import listing, quote
 

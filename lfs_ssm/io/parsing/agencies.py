@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.io.columns import name_key, standard_name
 from lfs_ssm.io.context import Context, Grid, Table, cell_text, text_column
-from lfs_ssm.io.number_text import is_missing_mark, read_number
+from lfs_ssm.io.parsing.columns import name_key, standard_name
+from lfs_ssm.io.parsing.number_text import is_missing_mark, read_number
 from lfs_ssm.survey.period_text import read_cell
 
 _TOP_ROWS = 40

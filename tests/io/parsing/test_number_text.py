@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lfs_ssm.io import read_survey, read_table
-from lfs_ssm.io.number_text import read_number
+from lfs_ssm.io.parsing.number_text import read_number
 from lfs_ssm.messages import InputError
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)

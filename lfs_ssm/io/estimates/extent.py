@@ -5,13 +5,13 @@ from contextlib import suppress
 
 import pandas as pd
 
-from lfs_ssm.io import excerpts
 from lfs_ssm.io.context import Context, Table, text_column
-from lfs_ssm.io.files import unicode_encoding
-from lfs_ssm.io.meaning import distinct_names
-from lfs_ssm.io.panels import interview_numbers
-from lfs_ssm.io.sources import is_text, named_table, table_in
-from lfs_ssm.io.tables import read_periods
+from lfs_ssm.io.estimates.panels import interview_numbers
+from lfs_ssm.io.formats import excerpts
+from lfs_ssm.io.formats.files import unicode_encoding
+from lfs_ssm.io.parsing.meaning import distinct_names
+from lfs_ssm.io.parsing.sources import is_text, named_table, table_in
+from lfs_ssm.io.parsing.tables import read_periods
 from lfs_ssm.messages import InputError, collect_notices
 from lfs_ssm.survey import Rotation
 from lfs_ssm.survey.data import rotation_for

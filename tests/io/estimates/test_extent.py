@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
-from lfs_ssm.io import excerpts, extent, read_survey, sources
+from lfs_ssm.io import read_survey
+from lfs_ssm.io.estimates import extent
+from lfs_ssm.io.formats import excerpts
+from lfs_ssm.io.parsing import sources
 from lfs_ssm.messages import InputError
 from lfs_ssm.survey import limits
 from tests.io.forms import FORMS, SURVEY_FORMS, csv_text, made_up_survey, save

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.io.columns import name_key
 from lfs_ssm.io.context import text_column
-from lfs_ssm.io.number_text import is_missing_mark
-from lfs_ssm.io.selection import distinguishing, labelled_text
-from lfs_ssm.io.sources import Options, Source, announcing, context_for
-from lfs_ssm.io.surveys import long_table, survey_from
-from lfs_ssm.io.tables import table_from
+from lfs_ssm.io.estimates.surveys import long_table, survey_from
+from lfs_ssm.io.parsing.columns import name_key
+from lfs_ssm.io.parsing.number_text import is_missing_mark
+from lfs_ssm.io.parsing.selection import distinguishing, labelled_text
+from lfs_ssm.io.parsing.sources import Options, Source, announcing, context_for
+from lfs_ssm.io.parsing.tables import table_from
 from lfs_ssm.messages import InputError, collect_notices
 from lfs_ssm.survey import Rotation, Survey
 from lfs_ssm.survey.period_text import read_cell

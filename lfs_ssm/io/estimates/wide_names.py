@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from lfs_ssm.io.columns import SYNONYMS, name_key, split_unit, standard_name, without_footnote
 from lfs_ssm.io.context import text_column
-from lfs_ssm.io.layout import is_period
+from lfs_ssm.io.parsing.columns import SYNONYMS, name_key, split_unit, standard_name, without_footnote
+from lfs_ssm.io.parsing.layout import is_period
 
 MEASURES = ("estimate", "se", "variance", "cv", "labour_force", "n")
 _PANEL_WORDS = "|".join(sorted({"panel", "p", "w", "rg", *SYNONYMS["panel"]}, key=len, reverse=True))

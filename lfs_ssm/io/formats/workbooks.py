@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lfs_ssm.io.cell_formats import column_number, show_as_formatted
 from lfs_ssm.io.context import Context, Grid
-from lfs_ssm.io.files import require
+from lfs_ssm.io.formats.cell_formats import column_number, show_as_formatted
+from lfs_ssm.io.formats.files import require
 from lfs_ssm.messages import InputError
 from lfs_ssm.survey import limits
 from lfs_ssm.survey.problems import listing, quote

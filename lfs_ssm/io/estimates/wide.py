@@ -5,7 +5,17 @@ import re
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.io.columns import (
+from lfs_ssm.io.context import Context, Table, cell_text, distinct_cells, text_column
+from lfs_ssm.io.estimates.wide_names import (
+    MEASURES,
+    Spread,
+    is_beside_estimates,
+    panel_number,
+    spread_of,
+    stem_and_panel,
+    stem_and_period,
+)
+from lfs_ssm.io.parsing.columns import (
     ERRORS,
     PERIOD_PART_NAMES,
     YEAR_NAMES,
@@ -16,18 +26,8 @@ from lfs_ssm.io.columns import (
     refuse_unmarked_new_year,
     standard_name,
 )
-from lfs_ssm.io.context import Context, Table, cell_text, distinct_cells, text_column
-from lfs_ssm.io.number_text import is_missing_mark, read_number
-from lfs_ssm.io.selection import group_count
-from lfs_ssm.io.wide_names import (
-    MEASURES,
-    Spread,
-    is_beside_estimates,
-    panel_number,
-    spread_of,
-    stem_and_panel,
-    stem_and_period,
-)
+from lfs_ssm.io.parsing.number_text import is_missing_mark, read_number
+from lfs_ssm.io.parsing.selection import group_count
 from lfs_ssm.survey.problems import listing, quote
 
 _VARIABLE_WORDS = re.compile(

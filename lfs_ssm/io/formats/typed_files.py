@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Table, cell_text
-from lfs_ssm.io.files import require
+from lfs_ssm.io.formats.files import require
 from lfs_ssm.messages import InputError
 
 _SAS_MAGIC = bytes(12) + bytes.fromhex("c2ea8160")

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Table
-from lfs_ssm.io.files import require, unicode_encoding
-from lfs_ssm.io.typed_files import from_frame
+from lfs_ssm.io.formats.files import require, unicode_encoding
+from lfs_ssm.io.formats.typed_files import from_frame
 from lfs_ssm.survey import limits
 
 _CHUNK_BYTES = 1 << 19

@@ -7,8 +7,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.io import meaning
-from lfs_ssm.io.columns import (
+from lfs_ssm.io.context import Context, Table, distinct_cells, text_column
+from lfs_ssm.io.estimates.extent import refuse_if_past_limits
+from lfs_ssm.io.estimates.panels import interview_numbers, warn_if_labels
+from lfs_ssm.io.estimates.wide import lengthen, spread_measures
+from lfs_ssm.io.estimates.wide_names import MEASURES, panel_number
+from lfs_ssm.io.parsing import meaning
+from lfs_ssm.io.parsing.columns import (
     PERIOD_PART_NAMES,
     SURVEY_COLUMNS,
     fill_down,
@@ -18,11 +23,8 @@ from lfs_ssm.io.columns import (
     no_such_column,
     refuse_unmarked_new_year,
 )
-from lfs_ssm.io.context import Context, Table, distinct_cells, text_column
-from lfs_ssm.io.extent import refuse_if_past_limits
-from lfs_ssm.io.number_text import parse_numbers
-from lfs_ssm.io.panels import interview_numbers, warn_if_labels
-from lfs_ssm.io.selection import (
+from lfs_ssm.io.parsing.number_text import parse_numbers
+from lfs_ssm.io.parsing.selection import (
     apply_selection,
     ask_for_series,
     distinguishing,
@@ -32,10 +34,8 @@ from lfs_ssm.io.selection import (
     labelled_text,
     name_series,
 )
-from lfs_ssm.io.sources import Options, Source, announcing, context_for, load
-from lfs_ssm.io.tables import read_periods
-from lfs_ssm.io.wide import lengthen, spread_measures
-from lfs_ssm.io.wide_names import MEASURES, panel_number
+from lfs_ssm.io.parsing.sources import Options, Source, announcing, context_for, load
+from lfs_ssm.io.parsing.tables import read_periods
 from lfs_ssm.messages import InputError, collect_notices
 from lfs_ssm.survey import Rotation, Survey, limits
 from lfs_ssm.survey.data import check_kind, rotation_for

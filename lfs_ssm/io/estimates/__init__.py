@@ -1,0 +1,1 @@
+"""A table to a survey: its shape, sampling errors, flags and panels."""

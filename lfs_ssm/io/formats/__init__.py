@@ -1,0 +1,1 @@
+"""Bytes to cells: archives, encodings, and each file format."""
