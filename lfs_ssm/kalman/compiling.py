@@ -10,6 +10,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controll
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
+from lfs_ssm.kalman.caching import keep_between_runs
 from lfs_ssm.messages import logger
 
 # Reordering lets loops vectorise. The flags that assume no NaN or infinity stay off.
@@ -20,19 +21,29 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     # Compiled code allocates nothing, so it need not count references to its arrays.
     "_nrt": False,
+    "nogil": True,
 }
 
 
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    dispatcher = numba.njit(**options)(function)
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        keep_between_runs(dispatcher)
+    return dispatcher
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        # Neither the install nor the user's cache folder can be written: compile on every run.
-        return numba.njit(**_OPTIONS)(function)
+    """For a kernel that works in the arrays it is given."""
+    return _cached(function, _OPTIONS)
+
+
+def compiled_with_allocation(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that makes arrays of its own. Its arithmetic is done in the order written."""
+    return _cached(function, {})
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For use inside compiled code only. Its callers are cached by their own file's date, not by this one's."""
+    """For use inside compiled code only."""
     options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
 
@@ -41,9 +52,11 @@ class _CompileAnnouncer(event.Listener):
     announced = False
 
     def on_start(self, started: event.Event) -> None:
-        if not self.announced and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+        if not self.announced and started.data["dispatcher"].py_func.__module__.startswith("lfs_ssm."):
             self.announced = True
-            logger.warning("Compiling the recursions for this machine. Later runs reuse them.")
+            logger.warning(
+                "Compiling for this machine, which takes some seconds. Later runs reuse the result."
+            )
 
     def on_end(self, ended: event.Event) -> None:
         """Nothing to say."""

@@ -15,11 +15,16 @@ from lfs_ssm.kalman.tape import make_tape
 
 
 @dataclass(frozen=True)
-class Estimates:
+class Moments:
     """Arrays [period, combination]; NaN where the data do not identify the combination."""
 
     mean: np.ndarray
     variance: np.ndarray
+
+
+def _numbers(array: ArrayLike) -> np.ndarray:
+    """Floats, with NaN in place of whatever is masked."""
+    return np.asarray(np.ma.asarray(array, dtype=float).filled(np.nan))
 
 
 def _root(variance: np.ndarray) -> np.ndarray:
@@ -33,8 +38,8 @@ def _root(variance: np.ndarray) -> np.ndarray:
 class StateSpace:
     """y[t] = Z a[t] + e, e ~ N(0, H);  a[t+1] = T a[t] + R u, u ~ N(0, Q);  a[0] ~ N(a1, P1), or diffuse.
 
-    Any matrix may have a leading axis of periods. `y` is [period, series] with NaN where missing, so a
-    forecast is the estimate for rows of NaN at the end. By default every state starts diffuse.
+    Any matrix may have a leading axis of periods. `y` is [period, series] with NaN or a mask where missing,
+    so a forecast is the estimate for rows of NaN at the end. By default every state starts diffuse.
     """
 
     def __init__(
@@ -50,14 +55,15 @@ class StateSpace:
         P1: ArrayLike = 0.0,
         diffuse: ArrayLike = True,
     ) -> None:
-        self.y = np.asarray(y, dtype=float).reshape(len(np.asarray(y)), -1)
+        observations = _numbers(y)
+        self.y = observations.reshape(len(observations), -1)
         self.Z, self.H, self.T, self.R, self.Q = (self._by_period(matrix) for matrix in (Z, H, T, R, Q))
         states = self.T.shape[1]
         self.a1, self.P1 = np.broadcast_to(a1, states), np.broadcast_to(P1, (states, states))
         self.diffuse = np.broadcast_to(diffuse, states)
 
     def _by_period(self, matrix: ArrayLike) -> np.ndarray:
-        array = np.atleast_2d(np.asarray(matrix, dtype=float))
+        array = np.atleast_2d(_numbers(matrix))
         return np.broadcast_to(array, (len(self.y), *array.shape[-2:]))
 
     def _graph(self, combinations: ArrayLike | None) -> tuple[Graph, Numbers, np.ndarray]:
@@ -92,18 +98,18 @@ class StateSpace:
         graph, numbers, _ = self._graph(None)
         return Likelihood(graph, split=False).value(numbers)
 
-    def smooth(self, combinations: ArrayLike | None = None) -> Estimates:
+    def smooth(self, combinations: ArrayLike | None = None) -> Moments:
         """Estimates of `combinations @ a[t]` (by default the states) from all the data."""
         graph, numbers, probes = self._graph(combinations)
         solution = Smoother(graph, probes.ravel(), split=False).run(numbers)
-        return Estimates(solution.mean.reshape(probes.shape), solution.variance.reshape(probes.shape))
+        return Moments(solution.mean.reshape(probes.shape), solution.variance.reshape(probes.shape))
 
     def covariance(self, period: int) -> np.ndarray:
         """The variance matrix of one period's states, given all the data."""
         graph, numbers, probes = self._graph(None)
         return Smoother(graph, probes[period], split=False).covariances(numbers)(probes[period])
 
-    def filter(self, combinations: ArrayLike | None = None) -> tuple[Estimates, Estimates]:
+    def filter(self, combinations: ArrayLike | None = None) -> tuple[Moments, Moments]:
         """Estimates from the data up to each period, and the innovations, taken one series at a time.
 
         Only an observation that identifies a diffuse state has no innovation. The diffuse states are solved
@@ -114,7 +120,7 @@ class StateSpace:
         loaded, kalman, count = tape.load(numbers), Filter(tape), tape.columns.data
         factor, largest = np.zeros((1, count, count + 1)), np.zeros(count)
         rows, variance = np.zeros((probes.size, count + 1)), np.zeros(probes.size)
-        innovations = Estimates(*np.full((2, *self.y.shape), np.nan))
+        innovations = Moments(*np.full((2, *self.y.shape), np.nan))
         for segment in tape.segments:
             output = kalman.run(segment, loaded)
             for row, series in enumerate(np.flatnonzero(~np.isnan(self.y[segment.index]))):
@@ -137,7 +143,7 @@ class StateSpace:
                 ),
             )
         blank = np.where(np.isinf(variance), np.nan, 0.0).reshape(probes.shape)
-        return Estimates(
+        return Moments(
             rows[:, -1].reshape(probes.shape) + blank, variance.reshape(probes.shape) + blank
         ), innovations
 

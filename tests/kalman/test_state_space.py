@@ -97,3 +97,9 @@ def test_a_variance_is_never_negative(unit):
     for estimates in (model.smooth(), model.filter()[0]):
         assert np.nanmin(estimates.variance) >= 0 and estimates.variance[:, 0].max() < 1e-12 * unit**2
         np.testing.assert_allclose(estimates.mean[:, 0], y, rtol=1e-9)
+
+
+def test_a_masked_value_is_missing():
+    y, system = random_system(3)
+    masked = np.ma.masked_equal(np.nan_to_num(y, nan=-999.0), -999.0)
+    assert StateSpace(masked, **system).loglik() == StateSpace(y, **system).loglik()
