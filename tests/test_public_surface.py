@@ -1,6 +1,8 @@
 """Everything that programs may rely on is recorded in public_surface.txt, so that a break fails here.
 
 After adding something public, rewrite the record:  python tests/test_public_surface.py
+At a release, copy it to released/VERSION.txt. Those copies never change, so rewriting cannot hide a break.
+The defaults of a model's parts are not recorded, since the default model may improve.
 """
 
 import ast
@@ -32,11 +34,20 @@ from lfs_ssm.simulate import atlantic_example
 
 ROOT = Path(__file__).resolve().parent.parent
 RECORD = Path(__file__).with_name("public_surface.txt")
+RELEASES = sorted(Path(__file__).with_name("released").glob("*.txt"))
 REWRITE = "python tests/test_public_surface.py"
 HEADER = f"""# What programs may rely on. Written by `{REWRITE}`; a release may only add to it.
 # A default shown as ... is an object. A `result` is a class that users receive and never construct.
 """
 REQUIRED = " (required)"
+# Import paths that a manual or a module's `__all__` has offered, beside the packages' own.
+MODULE_PATHS = {
+    "lfs_ssm.analysis.comparison": ["compare_estimators", "fit_composite"],
+    "lfs_ssm.production.microdata": ["Microdata", "MicrodataSpec", "read_microdata", "tabulate_source"],
+    "lfs_ssm.report.comparison": ["plot_comparison"],
+    "lfs_ssm.report.small_area": ["plot_areas"],
+    "lfs_ssm.simulate.persons": ["simulate_persons"],
+}
 # Members that other modules of the package use, but that are not for users and are not promised.
 INTERNAL = {
     "AutoregressiveErrors": {"sample"},
@@ -56,7 +67,9 @@ def packages():
     """Each package that has an `__all__`, outermost first."""
     folders = sorted((file.parent for file in (ROOT / "lfs_ssm").rglob("__init__.py")), key=lambda p: p.parts)
     modules = [importlib.import_module(".".join(folder.relative_to(ROOT).parts)) for folder in folders]
-    return [module for module in modules if hasattr(module, "__all__")]
+    return [
+        module for module in modules if hasattr(module, "__all__") and module.__name__ not in MODULE_PATHS
+    ]
 
 
 def is_ours(value):
@@ -155,6 +168,13 @@ def python_surface():
             surface[f"{'attributes' if cls in names else 'result'} {name}"] = attributes
         surface |= {f"method {name}.{method}": signature(methods[method]) for method in sorted(methods)}
     return surface
+
+
+def import_surface():
+    return {
+        f"imports {path}": [name for name in names if hasattr(importlib.import_module(path), name)]
+        for path, names in MODULE_PATHS.items()
+    }
 
 
 def command_surface():
@@ -346,12 +366,29 @@ def differences(recorded, current):
 
 
 def current_surface(folder):
-    return python_surface() | command_surface() | model_file_surface() | output_surface(folder)
+    return (
+        python_surface()
+        | import_surface()
+        | command_surface()
+        | model_file_surface()
+        | output_surface(folder)
+    )
 
 
 @pytest.fixture(scope="module")
-def changes(tmp_path_factory):
-    return differences(from_text(RECORD.read_text("utf-8")), current_surface(tmp_path_factory.mktemp("runs")))
+def surface(tmp_path_factory):
+    return current_surface(tmp_path_factory.mktemp("runs"))
+
+
+@pytest.fixture(scope="module")
+def changes(surface):
+    return differences(from_text(RECORD.read_text("utf-8")), surface)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_programs_for_an_earlier_release_still_work(release, surface):
+    broken, _ = differences(from_text(release.read_text("utf-8")), surface)
+    assert not broken, f"These changes break programs for {release.stem}:\n" + "\n".join(broken)
 
 
 def test_nothing_recorded_is_broken(changes):
@@ -415,8 +452,8 @@ def test_a_release_report_loads_no_other_estimator():
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        surface = current_surface(scratch)
-    for change in differences(from_text(RECORD.read_text("utf-8")), surface)[0] if RECORD.exists() else ():
+        found = current_surface(scratch)
+    for change in differences(from_text(RECORD.read_text("utf-8")), found)[0] if RECORD.exists() else ():
         print(f"BREAKS PROGRAMS: {change}")
-    RECORD.write_text(as_text(surface), "utf-8")
-    print(f"Recorded {len(surface)} entries in {RECORD.name}")
+    RECORD.write_text(as_text(found), "utf-8")
+    print(f"Recorded {len(found)} entries in {RECORD.name}")

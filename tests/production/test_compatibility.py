@@ -1,9 +1,10 @@
 """Folders that earlier versions stored must keep opening. `make_stored_folder.py` made them."""
 
+import hashlib
+import json
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -12,30 +13,74 @@ from lfs_ssm.production import list_vintages, open_vintage, report_release, upda
 STORED = Path(__file__).with_name("stored")
 
 
-@pytest.fixture(params=sorted(path.name for path in STORED.iterdir() if path.is_dir()))
+def folders_with(name):
+    return sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.glob(f"*/*/{name}"))
+
+
+@pytest.fixture(params=folders_with("vintages.sqlite"))
 def old(request, tmp_path):
     return shutil.copytree(STORED / request.param, tmp_path / "old")
 
 
-def test_its_vintages_are_listed_and_exported_as_published(old, tmp_path):
-    assert list(list_vintages(old, check=True)["status"]) == ["superseded", "withdrawn", "current"]
+def assert_same_figures(table, expected):
+    """To 1e-5 of a standard error, which allows for rounding on other machines."""
+    numbers = expected.select_dtypes("float").columns
+    slack = 1e-5 * max(expected["se"].max(), 1)
+    pd.testing.assert_frame_equal(
+        table[numbers].reset_index(drop=True), expected[numbers], check_dtype=False, rtol=1e-9, atol=slack
+    )
+
+
+def test_it_is_exported_as_published(old, tmp_path):
+    assert list_vintages(old, check=True)["status"].iloc[-1] == "current"
     exported = open_vintage(old).export(tmp_path / "exported")
-    assert (exported / "published.csv").read_text("utf-8") == (old / "published.csv").read_text("utf-8")
-    assert "Île" in report_release(old).read_text("utf-8")
+    for name, checksum in json.loads((old / "checksums.json").read_text()).items():
+        assert hashlib.sha256((exported / name).read_bytes()).hexdigest() == checksum, name
 
 
 @pytest.mark.parametrize("table", ["smoothed", "filtered"])
 def test_its_fit_is_rebuilt_with_the_stored_figures(old, table):
     vintage = open_vintage(old)
-    stored = vintage.read(table)
-    rebuilt = getattr(vintage.fit, table)[stored.columns]
-    pd.testing.assert_frame_equal(rebuilt, stored, check_dtype=False, rtol=0, atol=1e-5)
+    rebuilt = getattr(vintage.fit, table)
+    if "series" in rebuilt:
+        rebuilt = rebuilt[rebuilt["series"] == "rate"]
+    assert_same_figures(rebuilt, vintage.read(table))
 
 
 def test_it_is_updated_as_its_own_version_would_have(old):
-    release = update_release(old, old / "next_quarter.csv", report=False)
-    assert release.vintage.number == 4 and not any("reproduce" in flag for flag in release.flags)
-    expected = pd.read_csv(old / "next_smoothed.csv")[["estimate", "se", "trend"]]
-    np.testing.assert_allclose(
-        release.vintage.read("smoothed")[expected.columns].tail(12), expected, atol=1e-5
+    before = open_vintage(old)
+    release = update_release(old, old / "next.csv", report=False)
+    assert release.vintage.number == before.number + 1
+    assert not any("reproduce" in flag for flag in release.flags)
+    for path in old.glob("next_*.csv"):
+        expected = pd.read_csv(path)
+        table = release.vintage.read(path.stem.removeprefix("next_"))
+        assert_same_figures(table.tail(len(expected)), expected)
+    past = before.read("filtered")
+    assert release.vintage.read("filtered")[past.columns].head(len(past)).equals(past)
+    assert update_release(old, old / "next.csv", report=False).status == "unchanged"
+
+
+@pytest.mark.parametrize("version", sorted(path.name for path in STORED.iterdir() if path.is_dir()))
+def test_its_history_is_listed_and_its_report_is_written(version, tmp_path):
+    old = shutil.copytree(STORED / version / "rates", tmp_path / "old")
+    assert list(list_vintages(old)["status"]) == ["superseded", "withdrawn", "current"]
+    assert "Île" in report_release(old).read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", folders_with("composite_state.npz"))
+def test_its_chain_of_modified_regression_goes_on(name, cli, tmp_path):
+    old = shutil.copytree(STORED / name, tmp_path / "old")
+    result = cli(
+        "composite",
+        old / "model.toml",
+        "--method",
+        "mr",
+        "--resume",
+        "--data",
+        old / "next.csv",
+        "--out",
+        old,
     )
+    assert result.code == 0, result.err
+    assert_same_figures(pd.read_csv(old / "composite.csv"), pd.read_csv(old / "next_composite.csv"))
