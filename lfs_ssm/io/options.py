@@ -8,6 +8,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from lfs_ssm.messages import InputError
+from lfs_ssm.survey.limits import MAX_WINDOW
 
 _SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "bar": "|", "space": " "}
 _DECIMAL_NAMES = {"comma": ",", "point": ".", "dot": "."}
@@ -28,7 +29,12 @@ class ReadOptions(BaseModel):
     header_row: int | None = Field(None, ge=1, description="the row that holds the column names")
     fill_down: bool | None = Field(None, description="true if a blank period, region or panel means as above")
     day_first: bool | None = Field(None, description="true if 01/02/2024 is in February")
-    frequency: Literal["monthly", "quarterly"] | None = Field(None, description="monthly or quarterly")
+    frequency: Literal["monthly", "quarterly", "annual"] | None = Field(
+        None, description="monthly, quarterly or annual"
+    )
+    window: int | None = Field(
+        None, ge=1, le=MAX_WINDOW, description=f"the periods that each estimate averages, 1 to {MAX_WINDOW}"
+    )
     columns: dict[str, str] = Field({}, description="the file's name for a column: estimate=unemployed")
     wide: Literal["panel", "region"] | None = Field(None, description="what a wide table has a column for")
     select: tuple[str, ...] = Field((), description="rows or series to keep: COLUMN=VALUE or COLUMN!=VALUE")

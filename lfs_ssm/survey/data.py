@@ -1,6 +1,6 @@
 """The validated survey: estimates on a full grid of regions, periods and panels."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.messages import InputError, collect_notices, notify
-from lfs_ssm.survey.periods import FREQUENCY_NAMES, frequency_of, parse_period
+from lfs_ssm.survey.aggregate import Aggregate
+from lfs_ssm.survey.limits import MAX_WINDOW
+from lfs_ssm.survey.periods import FREQUENCY_NAMES, UNIT_NAMES, frequency_of, parse_period
 from lfs_ssm.survey.problems import Problems, listing, quote
 from lfs_ssm.survey.rotation import Rotation
 from lfs_ssm.survey.validation import ONLY_REGION, check_table, typed_table
@@ -20,9 +22,40 @@ _ARRAYS = ("estimate", "se", "weight", "n", "listed")
 class Survey:
     """Survey estimates as read-only arrays of shape [region, period, panel].
 
-    `estimate`, `se` and `n` are as given, and NaN where blank or absent. `weight` is `labour_force`, or 1
-    without that column, and is 0 where the estimate is missing. `listed` marks the cells that had a row, and
-    `columns` names the columns that were given. Build one with `read_survey` or `Survey.from_table`.
+    Build one with `read_survey` or `Survey.from_table`.
+
+    Attributes
+    ----------
+    periods : PeriodIndex
+        Every month, quarter or year from the first to the last, observed or not.
+    regions : tuple of str
+        Sorted, and without the file's aggregates.
+    rotation : Rotation or None
+    kind : {"rate", "total"}
+    estimate, se, n : ndarray
+        As given, and NaN where blank or absent.
+    weight : ndarray
+        `labour_force`, or what was recovered from the aggregate, or else 1. It is 0 where the estimate is missing.
+    listed : ndarray of bool
+        The cells that had a row.
+    columns : tuple of str
+        The columns of `table`.
+    seasonally_adjusted : bool
+    unit : str or None
+    source : str
+        The name that messages use.
+    notices : tuple of str
+        What was guessed or treated in reading.
+    window : int
+        How many periods each estimate averages, up to and including its own: 3 for moving quarters.
+    breaks : tuple of (str, Period)
+        Each region and first period on a new basis, as the file flags them.
+    aggregates : tuple of Aggregate
+        The file's rows for several regions together, each with `name`, `members`, `estimate` and `se`.
+    mergers : tuple of (str, tuple of str)
+        Each region that continues through a change of borders, and the file's regions that are added up in it.
+    recovered_weights : bool
+        Whether `weight` was recovered from the aggregate.
     """
 
     periods: pd.PeriodIndex
@@ -39,8 +72,18 @@ class Survey:
     unit: str | None = None
     source: str = "data"
     notices: tuple[str, ...] = ()
+    window: int = 1
+    breaks: tuple[tuple[str, pd.Period], ...] = ()
+    aggregates: tuple[Aggregate, ...] = ()
+    mergers: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    recovered_weights: bool = False
 
     def __post_init__(self) -> None:
+        if self.window not in range(1, MAX_WINDOW + 1):
+            raise InputError(
+                f"{self.source}: each estimate averages {self.window} periods, but a window is a whole number "
+                f"from 1 to {MAX_WINDOW}. Give estimates for shorter spans."
+            )
         for name in _ARRAYS:
             array = np.array(getattr(self, name), order="C")
             array.flags.writeable = False
@@ -60,11 +103,38 @@ class Survey:
         source: str = "data",
         seasonally_adjusted: bool = False,
         unit: str | None = None,
+        window: int | None = None,
     ) -> "Survey":
-        """Validate a long table with the standard column names. Messages cite its index as row numbers."""
+        """Validate a long table with the standard column names. Every region is taken as it stands.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            `period` and `estimate`, and any of `region`, `panel`, `se`, `labour_force` and `n`. Messages cite
+            its index as row numbers.
+        rotation : str, int or Rotation, optional
+            By default, panels are interviews in consecutive periods.
+        kind : {"rate", "total"}, default "rate"
+            Whether panels and regions are averaged or added up.
+        source : str, default "data"
+            The name for messages.
+        seasonally_adjusted : bool, default False
+        unit : str, optional
+        window : int, optional
+            The periods that each estimate averages. By default 1, or what spans such as `Nov-Jan 2024` show.
+
+        Returns
+        -------
+        Survey
+
+        Raises
+        ------
+        InputError
+            With every problem of the table.
+        """
         check_kind(kind)
         problems = Problems(source)
-        table = typed_table(frame, problems)
+        table, spanned = typed_table(frame, problems)
         problems.raise_if_any()
         pattern = rotation_for(table, rotation)
         check_table(table, pattern, kind, problems)
@@ -85,6 +155,7 @@ class Survey:
             unit=unit,
             source=source,
             notices=tuple(notices),
+            window=spanned if window is None else window,
             **fields,
         )
 
@@ -95,6 +166,67 @@ class Survey:
     @property
     def has_panels(self) -> bool:
         return "panel" in self.columns
+
+    @property
+    def aggregate(self) -> Aggregate | None:
+        """The file's own figure for all the regions together, if it has one."""
+        return next((whole for whole in self.aggregates if set(whole.members) == set(self.regions)), None)
+
+    @property
+    def annotations(self) -> dict[str, Any]:
+        """What the file said beyond `table`, as plain JSON for `annotated`. It is empty for most surveys."""
+        said = {
+            "window": self.window if self.window > 1 else None,
+            "breaks": [[region, str(period)] for region, period in self.breaks],
+            "aggregates": [whole.as_json() for whole in self.aggregates],
+            "mergers": {name: list(parts) for name, parts in self.mergers},
+            "recovered_weights": self.recovered_weights,
+        }
+        return {key: value for key, value in said.items() if value}
+
+    def annotated(self, annotations: Mapping[str, Any]) -> "Survey":
+        """This survey with the `annotations` of one that has the same periods and regions."""
+        return replace(
+            self,
+            window=annotations.get("window", 1),
+            breaks=tuple(
+                (region, pd.Period(period, self.periods.freq))
+                for region, period in annotations.get("breaks", ())
+            ),
+            aggregates=tuple(map(Aggregate.from_json, annotations.get("aggregates", ()))),
+            mergers=tuple((name, tuple(parts)) for name, parts in annotations.get("mergers", {}).items()),
+            recovered_weights=annotations.get("recovered_weights", False),
+        )
+
+    def inheriting(self, old: "Survey", new: "Survey") -> "Survey":
+        """This survey, which joins the tables of `old` and `new`, with the annotations of both.
+
+        Raises
+        ------
+        InputError
+            If `new` averages over another window. One that states none is taken to have that of `old`.
+        """
+        if new.window not in (1, old.window):
+            raise InputError(
+                f"{new.source}: each estimate averages {new.window} {UNIT_NAMES[new.periods_per_year]}s, but "
+                f"each earlier one covers {old.window}. Give the same series as before, or fit anew."
+            )
+        aggregates: dict[str, Aggregate] = {}
+        for survey in (old, new):
+            for whole in survey.aggregates:
+                moved = whole.moved(survey.periods, self.periods)
+                aggregates[whole.name] = aggregates.get(whole.name, moved).overlaid(moved)
+        # A file of one region need not name it as the earlier one did.
+        renamed = {new.regions[0]: self.regions[0]} if len(self.regions) == 1 else {}
+        breaks = {*old.breaks, *((renamed.get(region, region), period) for region, period in new.breaks)}
+        return replace(
+            self,
+            window=old.window,
+            breaks=tuple(sorted(breaks)),
+            aggregates=tuple(aggregates.values()),
+            mergers=old.mergers,
+            recovered_weights=old.recovered_weights,
+        )
 
     @property
     def table(self) -> pd.DataFrame:
@@ -133,7 +265,13 @@ class Survey:
             raise InputError(f"{self.source} starts in {self.periods[0]}, so it has nothing up to {last}.")
         count = int((self.periods <= last).sum())
         arrays = {name: getattr(self, name)[:, :count] for name in _ARRAYS}
-        return replace(self, periods=self.periods[:count], **arrays)
+        return replace(
+            self,
+            periods=self.periods[:count],
+            breaks=tuple(flagged for flagged in self.breaks if flagged[1] <= last),
+            aggregates=tuple(whole.moved(self.periods, self.periods[:count]) for whole in self.aggregates),
+            **arrays,
+        )
 
     def select(self, regions: str | Iterable[str]) -> "Survey":
         """The named regions, in the survey's own order and over the same periods."""
@@ -144,7 +282,14 @@ class Survey:
             raise InputError(f"{self.source} {fault}. Choose from {listing(self.regions, 20)}.")
         kept = [at for at, name in enumerate(self.regions) if name in wanted]
         arrays = {name: getattr(self, name)[kept] for name in _ARRAYS}
-        return replace(self, regions=tuple(self.regions[at] for at in kept), **arrays)
+        return replace(
+            self,
+            regions=tuple(self.regions[at] for at in kept),
+            breaks=tuple(flagged for flagged in self.breaks if flagged[0] in wanted),
+            aggregates=tuple(whole for whole in self.aggregates if wanted.issuperset(whole.members)),
+            mergers=tuple(merger for merger in self.mergers if merger[0] in wanted),
+            **arrays,
+        )
 
     def __repr__(self) -> str:
         parts = [
@@ -154,6 +299,8 @@ class Survey:
         ]
         if self.rotation is not None:
             parts.append(f"rotation {self.rotation}")
+        if self.window > 1:
+            parts.append(f"averages of {self.window} {UNIT_NAMES[self.periods_per_year]}s")
         return f"Survey({self.source}: {', '.join(parts)})"
 
 
@@ -167,7 +314,7 @@ def rotation_for(table: pd.DataFrame, rotation: str | int | Rotation | None) -> 
     if rotation is None:
         return None
     frequency = frequency_of(table["period"].array)
-    known = frequency != 1 and table["period"].notna().any()
+    known = table["period"].notna().any()
     return Rotation.parse(rotation, periods_per_year=frequency if known else None)
 
 

@@ -63,7 +63,7 @@ _Y, _SHORT_Y = r"(?P<year>\d{4})", r"(?P<year>\d{4}|'?\d\d)"
 _N, _NAME, _DAY = r"(?P<number>\d\d?)", r"(?P<name>[a-z]{3,10})", r"(?P<day>\d\d?)"
 _OF = rf"(?: del? | of |{_GAP})"
 
-Kind = Literal["year", "quarter", "month", "numbered", "date", "either_order", "three_months"]
+Kind = Literal["year", "quarter", "month", "numbered", "date", "either_order", "span"]
 _FORMS: list[tuple[Kind, re.Pattern[str]]] = [
     (kind, re.compile(pattern, re.ASCII))  # type: ignore[misc]
     for kind, pattern in (
@@ -83,11 +83,6 @@ _FORMS: list[tuple[Kind, re.Pattern[str]]] = [
         ("quarter", rf"{_Y}{_GAP}(?P<number>\d){_ORDINAL} ?{_QUARTER}"),
         ("quarter", rf"{_Y}{_GAP}{_QUARTER}?(?P<roman>iv|i{{1,3}})"),
         ("quarter", rf"(?P<roman>iv|i{{1,3}}){_GAP}{_QUARTER}?{_OF}{_Y}"),
-        (
-            "three_months",
-            rf"(?P<first>[a-z]{{3,10}})(?: \d{{4}})?(?: ?- ?| to |-[a-z]{{3}}-){_NAME}{_OF}{_Y}",
-        ),
-        ("three_months", rf"{_NAME} (?:qtr|quarter){_OF}{_Y}"),
         ("month", rf"{_NAME}{_OF}{_SHORT_Y}"),
         ("month", rf"{_Y}{_GAP}{_NAME}\.?"),
         ("month", rf"(?P<year>\d\d)-{_NAME}\.?"),
@@ -100,11 +95,25 @@ _FORMS: list[tuple[Kind, re.Pattern[str]]] = [
     )
 ]
 
+_MONTHS_IN = {"year": 12, "quarter": 3}
+_RANGE = re.compile(r" ?(?:--?|/|_) ?| (?:to|a|al|au|bis|tot|t/m|ate) ")
+_DURATION = re.compile(r"p(\d\d?)([my])")
+_UP_TO = re.compile(
+    r"(?:(?P<count>\d\d?|three|twelve)[- ]months?|(?P<year>year|ye)|(?:moving |rolling )?(?:quarter|qtr))"
+    r" (?:(?:to|ending|ended|end)(?: in)? |(?<=ye ))(?P<end>.+)"
+)
+_LABEL_OF_SPAN = re.compile(
+    r"^(?:trimestre (?:movil|movel)|(?:moving|rolling) quarter|fy) ?|(?<=\d) ?\(.*\)$"
+)
+_NAMED_MONTHS = r"(?P<names>[a-z]{3,10}\.?(?:(?: ?[-/] ?| to | a | bis )[a-z]{3,10}\.?){1,2})"
+_NAMED_SPANS = (re.compile(rf"{_NAMED_MONTHS}{_OF}{_SHORT_Y}"), re.compile(rf"{_Y}{_GAP}{_NAMED_MONTHS}"))
+_LONGEST_SPAN = 144
+
 
 class Reading(NamedTuple):
     """`number` is the month or the quarter. In a `numbered` cell, such as 2024-03, it could be either.
 
-    In a `three_months` cell, such as Nov-Jan 2024, it is the last month.
+    A `span`, such as Nov-Jan 2024 or 2015-2019, has the year and number of its last month.
     """
 
     kind: Kind
@@ -114,6 +123,20 @@ class Reading(NamedTuple):
     short_year: bool = False
     # Local midnight, written as the evening before in UTC.
     from_utc: bool = False
+    # The length of what was written as a span. Jan-Mar 2024 has one, though it is read as a quarter.
+    months: int = 0
+    # A span over a new year that names only one of its years.
+    one_year: bool = False
+
+    @property
+    def length(self) -> int:
+        """In months."""
+        return self.months or _MONTHS_IN.get(self.kind, 1)
+
+    @property
+    def last_month(self) -> int:
+        """Counted from January of the year 0."""
+        return 12 * self.year + self.number * _MONTHS_IN.get(self.kind, 1) - 1
 
     def swapped(self) -> "Reading":
         return self._replace(number=self.day, day=self.number)
@@ -190,6 +213,10 @@ def _read_text(text: str, serial_dates: bool) -> Reading | None:
         # Any five digits make some day, so only a month's edge counts; 20240 is a mistyped year.
         plausible = serial_dates or not text.startswith(("19", "20"))
         return reading if plausible and reading.is_at_month_edge() else None
+    return _read_single(text) or _read_span(_LABEL_OF_SPAN.sub("", text))
+
+
+def _read_single(text: str) -> Reading | None:
     for kind, pattern in _FORMS:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()
@@ -200,15 +227,70 @@ def _read_text(text: str, serial_dates: bool) -> Reading | None:
                 if parts["name"] not in MONTHS:
                     continue
                 number = MONTHS[parts["name"]]
-            if "first" in parts and MONTHS.get(parts["first"]) != (number - 3) % 12 + 1:
+            year, short = _full_year(parts["year"])
+            if kind == "numbered" and number > 12:
                 return None
-            if kind == "three_months" and number % 3 == 0:
-                kind, number = "quarter", number // 3
-            elif kind == "three_months" and "first" not in parts:
-                return None
-            digits = parts["year"].lstrip("'")
-            year, short = int(digits), len(digits) == 2
-            if short:
-                year += 2000 if year < _CENTURY_PIVOT else 1900
             return Reading(kind, year, number, int(parts.get("day") or 1), short)
     return None
+
+
+def _full_year(text: str) -> tuple[int, bool]:
+    """The year, and whether it was written with two digits."""
+    digits = text.lstrip("'")
+    year, short = int(digits), len(digits) == 2
+    return year + (2000 if year < _CENTURY_PIVOT else 1900) * short, short
+
+
+def _read_span(text: str) -> Reading | None:
+    """Nov-Jan 2024, Apr 2015-Mar 2016, 2015-2019, 2018-01-01/P3M, 12 months to March 2016 and the like."""
+    for pattern in _NAMED_SPANS:
+        if match := pattern.fullmatch(text):
+            return _span_of_names(match["names"], match["year"])
+    if match := re.fullmatch(rf"{_NAME} (?:qtr|quarter){_OF}{_Y}", text):
+        text = f"quarter to {match['name']} {match['year']}"
+    if (match := _UP_TO.fullmatch(text)) and (end := _read_single(match["end"])):
+        count = {"three": 3, "twelve": 12, None: 12 if match["year"] else 3}.get(match["count"])
+        return _span(end.last_month, count or int(match["count"]))
+    for cut in _RANGE.finditer(text):
+        before, after = text[: cut.start()], text[cut.end() :]
+        first, last = _read_end(before), _read_end(after)
+        if first and (duration := _DURATION.fullmatch(after)):
+            months = int(duration[1]) * (12 if duration[2] == "y" else 1)
+            return _span(first.last_month - first.length + months, months)
+        if last and (duration := _DURATION.fullmatch(before)):
+            return _span(last.last_month, int(duration[1]) * (12 if duration[2] == "y" else 1))
+        if first and last and first.length == last.length:
+            # An interval of dates may end on the first day that is outside it.
+            end = last.last_month - (last.kind == "date" and last.day == 1)
+            months = end - first.last_month + first.length
+            # 2019/2020 is one financial year, and 2019-2020 two calendar years.
+            return _span(end, 12 if (first.kind, months, cut[0]) == ("year", 24, "/") else months)
+    return None
+
+
+def _read_end(text: str) -> Reading | None:
+    reading = _read_single(_TIME.sub("", text))
+    return reading if reading and reading.kind != "either_order" and reading.as_date() else None
+
+
+def _span_of_names(names: str, digits: str) -> Reading | None:
+    numbers = [MONTHS.get(name.rstrip("."), 0) for name in _RANGE.split(names)]
+    months = (numbers[-1] - numbers[0]) % 12 + 1
+    if (
+        not all(numbers)
+        or months == 1
+        or (len(numbers) == 3 and (months, numbers[1]) != (3, numbers[0] % 12 + 1))
+    ):
+        return None
+    year, short = _full_year(digits)
+    span = _span(12 * year + numbers[-1] - 1, months)
+    return span and span._replace(short_year=short, one_year=numbers[0] > numbers[-1])
+
+
+def _span(last_month: int, months: int) -> Reading | None:
+    year, month = last_month // 12, last_month % 12 + 1
+    if not 0 < months <= _LONGEST_SPAN:
+        return None
+    if months == 3 and month % 3 == 0:
+        return Reading("quarter", year, month // 3, months=3)
+    return Reading("month", year, month) if months == 1 else Reading("span", year, month, months=months)

@@ -1,41 +1,63 @@
-"""Months and quarters, decided from a whole column."""
+"""Months, quarters and years, decided from a whole column."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey.limits import FIRST_YEAR, LAST_YEAR
-from lfs_ssm.survey.period_text import Reading, plain, read_cell
+from lfs_ssm.survey.period_text import Reading, read_cell
 from lfs_ssm.survey.problems import Problems, quote
+from lfs_ssm.survey.spans import frequency_of_spans, with_years_settled, years_to_short_years
 
 FREQUENCY_CODES = {12: "M", 4: "Q", 1: "Y"}
 FREQUENCY_NAMES = {12: "monthly", 4: "quarterly", 1: "annual"}
-_UNIT_NAMES = {12: "month", 4: "quarter", 1: "year"}
-_STATED_FREQUENCY = {"month": 12, "numbered": 12, "three_months": 12, "quarter": 4, "year": 1}
+UNIT_NAMES = {12: "month", 4: "quarter", 1: "year"}
+EXAMPLES = {12: "2024-03", 4: "2024Q1", 1: "2024"}
+_STATED_FREQUENCY = {"month": 12, "numbered": 12, "quarter": 4, "year": 1}
 _MAX_DISTINCT_CELLS = 50_000
 _LAST_DOUBTFUL_SERIAL_YEAR = 1976
 _DAY_AND_MONTH = re.compile(r"(01|3[01])-\D+$|2[89]-f\D+$", re.IGNORECASE)
-_MONTH_TO_MONTH = re.compile(r"[a-z]{3,10}(?: \d{4})?(?: ?- ?| to )[a-z]{3}")
 _AS_QUARTERS = "Write quarters like 2024Q1, or set --read frequency=quarterly if these stand for quarters."
 _ONE_FREQUENCY = (
     "Keep one frequency in a file; --read frequency=monthly or quarterly leaves out estimates of the others."
 )
 PERIOD_REMEDY = (
-    f"Write 2024-03 for a month or 2024Q1 for a quarter, in the years {FIRST_YEAR} to {LAST_YEAR}."
+    f"Write 2024-03 for a month, 2024Q1 for a quarter or 2024 for a year, from {FIRST_YEAR} to {LAST_YEAR}."
 )
 
 
-def parse_period(text: object, *, periods_per_year: int | None = None) -> pd.Period:
-    """One month or quarter, from `2024-03`, `2024M03`, `mars 2024`, `2024Q1`, a date and the like.
+class Dated(NamedTuple):
+    """A column's periods, and how many periods each of its cells spans, up to and including its own."""
 
-    With `periods_per_year` (12 or 4), a date is taken at that frequency and the other frequency is refused.
+    periods: pd.Series
+    window: int
+
+
+def parse_period(text: object, *, periods_per_year: int | None = None) -> pd.Period:
+    """Read one month, quarter or year.
+
+    Parameters
+    ----------
+    text : str, Period or date
+        Such as `2024-03`, `2024M03`, `mars 2024`, `2024Q1` or `2024`.
+    periods_per_year : {12, 4, 1}, optional
+        The frequency that is needed. A date is taken at this frequency, and by default as a month.
+
+    Returns
+    -------
+    pandas.Period
+
+    Raises
+    ------
+    InputError
+        If the text is no single period, or one of another frequency.
     """
     reading = read_cell(text)
-    if reading is None or reading.kind in ("year", "three_months"):
-        raise InputError(f"{quote(text)} is not a month or a quarter. {PERIOD_REMEDY}")
+    if reading is None or reading.kind == "span":
+        raise InputError(f"{quote(text)} is not a month, a quarter or a year. {PERIOD_REMEDY}")
     if reading.kind == "either_order":
         orders = _possible_day_orders([reading])
         if len(orders) != 1:
@@ -43,10 +65,9 @@ def parse_period(text: object, *, periods_per_year: int | None = None) -> pd.Per
         reading = reading if orders[0] else reading.swapped()
     frequency = _STATED_FREQUENCY.get(reading.kind, periods_per_year or 12)
     if periods_per_year not in (None, frequency):
-        example = "2024Q1" if periods_per_year == 4 else "2024-03"
         raise InputError(
-            f"{quote(text)} is a {_UNIT_NAMES[frequency]}, but the data are "
-            f"{FREQUENCY_NAMES[periods_per_year or 12]}. Write it like {example}."
+            f"{quote(text)} is a {UNIT_NAMES[frequency]}, but the data are "
+            f"{FREQUENCY_NAMES[periods_per_year or 12]}. Write it like {EXAMPLES[periods_per_year or 12]}."
         )
     return pd.Period(ordinal=_ordinal(reading, frequency), freq=FREQUENCY_CODES[frequency])
 
@@ -56,14 +77,18 @@ def frequency_of(periods: Any) -> int:
     return {"M": 12, "Q": 4, "Y": 1}[periods.freqstr[0]]
 
 
-def parse_periods(
+def parse_periods(cells: pd.Series, problems: Problems, *, periods_per_year: int | None = None) -> pd.Series:
+    return date_cells(cells, problems, periods_per_year=periods_per_year).periods
+
+
+def date_cells(
     cells: pd.Series,
     problems: Problems,
     *,
     periods_per_year: int | None = None,
     day_first: bool | None = None,
     declared: bool = False,
-) -> pd.Series:
+) -> Dated:
     """A column of periods with one frequency. Blank cells become NaT, as do bad ones, which go to `problems`.
 
     `periods_per_year` is the frequency needed. Only if the user `declared` it is 2024-06 taken as a quarter.
@@ -104,26 +129,54 @@ def parse_periods(
         )
 
     rows_of = np.bincount(codes[codes >= 0], minlength=len(values))
-    frequency = _settle_frequency(readings, rows_of, periods_per_year, declared, problems)
+    spans = {code: reading for code, reading in readings.items() if reading.months}
+    if any(span.kind == "span" for span in spans.values()) or (spans and periods_per_year == 12):
+        spans = with_years_settled(spans, [str(value) for value in values])
+        usual = max(spans.values(), key=lambda span: sum(s.months == span.months for s in spans.values()))
+        alike = {code: span for code, span in spans.items() if span.months == usual.months}
+        frequency = periods_per_year or frequency_of_spans(list(alike.values()))
+        window, rest = divmod(usual.months * frequency, 12)
+        if rest:
+            complain(list(alike), f"is not a whole number of {UNIT_NAMES[frequency]}s. Check the frequency.")
+        complain(
+            [code for code, reading in readings.items() if reading.length != usual.months],
+            f"does not span {usual.months} months, as other periods do. Keep one kind of period in a file.",
+        )
+        readings.update({code: _at_its_end(spans.get(code, reading)) for code, reading in readings.items()})
+        if (window > 1 or usual.number * frequency % 12) and readings:
+            first = min(readings)
+            dated = pd.Period(ordinal=_ordinal(readings[first], frequency), freq=FREQUENCY_CODES[frequency])
+            notify(f"{problems.source}: spans are dated by their end, so {quote(values[first])} is {dated}.")
+    else:
+        frequency, window = _settle_frequency(readings, rows_of, periods_per_year, declared, problems), 1
     all_months = all(reading.kind in ("month", "numbered") for reading in readings.values())
     for stated in set(FREQUENCY_CODES) - {frequency}:
         complain(
             [code for code, reading in readings.items() if _STATED_FREQUENCY.get(reading.kind) == stated],
-            f"is a {_UNIT_NAMES[stated]}, but the periods are {FREQUENCY_NAMES[frequency]}. "
+            f"is a {UNIT_NAMES[stated]}, but the periods are {FREQUENCY_NAMES[frequency]}. "
             + (_AS_QUARTERS if all_months and frequency == 4 else _ONE_FREQUENCY),
         )
     ordinals = np.full(len(values) + 1, pd.NaT.value, dtype=np.int64)
     for code, reading in readings.items():
         ordinals[code] = _ordinal(reading, frequency)
     periods = pd.arrays.PeriodArray(ordinals[codes], dtype=pd.PeriodDtype(FREQUENCY_CODES[frequency]))
-    return pd.Series(periods, index=cells.index, name=cells.name)
+    return Dated(pd.Series(periods, index=cells.index, name=cells.name), max(window, 1))
+
+
+def _at_its_end(reading: Reading) -> Reading:
+    return Reading("date", reading.last_month // 12, reading.last_month % 12 + 1)
 
 
 def _read_together(values: list[object], problems: Problems) -> list[Reading | None]:
     """Each different value's reading, with the forms that only a whole column can tell."""
     texts = [str(value).strip() for value in values]
-    if fractions := _years_with_fractions(texts):
-        return fractions
+    if together := _years_with_fractions(texts):
+        return together
+    if together := years_to_short_years(texts):
+        notify(
+            f"{problems.source}: periods such as {quote(max(texts))} are years, dated by the last of them."
+        )
+        return together
     digits = [text for text in texts if re.fullmatch(r"\d{5}(\.0)?", text)]
     serial_dates = 2 * sum(not text.startswith(("19", "20")) for text in digits) > len(digits)
     readings = [read_cell(value, serial_dates=serial_dates) for value in values]
@@ -147,15 +200,6 @@ def _read_together(values: list[object], problems: Problems) -> list[Reading | N
         problems.add(f"{quote(next(iter(read)))} has a day and a month, but no year. Write it like 2024-03.")
     if shifted := [text for text, reading in read.items() if reading.from_utc]:
         notify(f"{problems.source}: {quote(shifted[0])} is read as local midnight, so in the next month.")
-    if moving := [text for text, reading in read.items() if reading.kind == "three_months"]:
-        notify(
-            f"{problems.source}: moving quarters such as {quote(moving[0])} are dated by their last month."
-        )
-        # Jan-Mar 2024 is then one of them.
-        return [
-            r._replace(kind="month", number=3 * r.number) if r and r.kind == "quarter" and spans else r
-            for r, spans in zip(readings, map(_MONTH_TO_MONTH.match, map(plain, texts)), strict=True)
-        ]
     return readings
 
 

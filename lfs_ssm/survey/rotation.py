@@ -124,7 +124,8 @@ def _pattern_of(name: str, periods_per_year: int | None) -> str:
     if periods_per_year is None:
         return patterns[max(patterns)]
     if periods_per_year not in patterns:
-        design, data = ("monthly", "quarters") if 12 in patterns else ("quarterly", "months")
+        design = "monthly" if 12 in patterns else "quarterly"
+        data = {12: "months", 4: "quarters"}.get(periods_per_year, "years")
         raise InputError(
             f"The rotation {name!r} is a {design} design ({patterns[max(patterns)]}), but the data's periods "
             f"are {data}. Give the pattern in {data}, such as 5 or 2-2-2."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lfs_ssm.survey import limits
 from lfs_ssm.survey.period_text import read_cell
-from lfs_ssm.survey.periods import PERIOD_REMEDY, frequency_of, parse_periods
+from lfs_ssm.survey.periods import PERIOD_REMEDY, date_cells, frequency_of
 from lfs_ssm.survey.problems import Problems, listing, quote
 from lfs_ssm.survey.rotation import Rotation
 
@@ -20,8 +20,8 @@ _STRAY_GAP_YEARS = 10
 _LARGEST_VALUE = 1e100
 
 
-def typed_table(frame: pd.DataFrame, problems: Problems) -> pd.DataFrame:
-    """The survey's columns with their proper types. Raises unless it has rows and the required columns."""
+def typed_table(frame: pd.DataFrame, problems: Problems) -> tuple[pd.DataFrame, int]:
+    """The survey's columns with their proper types, and its window. Raises without rows or a required column."""
     for name in ("period", "estimate"):
         if name not in frame.columns:
             problems.add(f"there is no column {name!r}, only {listing(frame.columns)}. Add or rename one.")
@@ -30,14 +30,15 @@ def typed_table(frame: pd.DataFrame, problems: Problems) -> pd.DataFrame:
     if not len(frame):
         problems.add("there are no rows of data.")
     problems.raise_if_any()
-    columns = {"period": parse_periods(frame["period"], problems).array}
+    periods, window = date_cells(frame["period"], problems)
+    columns = {"period": periods.array}
     if "region" in frame:
         names = frame["region"].astype(object)
         columns["region"] = names.where(names.notna(), "").astype(str).to_numpy(dtype=object)
     for name in ("panel", *MEASURES):
         if name in frame:
             columns[name] = _numbers(frame[name], problems)
-    return pd.DataFrame(columns, index=frame.index)
+    return pd.DataFrame(columns, index=frame.index), window
 
 
 def _numbers(cells: pd.Series, problems: Problems) -> np.ndarray:
@@ -95,14 +96,11 @@ def _check_periods(periods: pd.Series, problems: Problems) -> None:
     if periods.empty:
         return
     frequency = frequency_of(periods.array)
-    if frequency == 1:
-        problems.add("the periods are years. Give months (2024-03) or quarters (2024Q1).")
-        return
     ordinals = periods.array.asi8
     distinct = np.unique(ordinals)
     if len(distinct) > 2:
         for end, neighbour in ((distinct[0], distinct[1]), (distinct[-1], distinct[-2])):
-            if abs(end - neighbour) > _STRAY_GAP_YEARS * frequency:
+            if abs(end - neighbour) > _STRAY_GAP_YEARS * max(frequency, 2):
                 at = int(np.argmax(ordinals == end))
                 problems.add(
                     f"{periods.iloc[at]} is {abs(end - neighbour) // frequency} years from every other "

@@ -148,7 +148,7 @@ def test_the_option_that_a_message_names_settles_it(text, message, options, firs
         ("", "empty"),
         ("period,estimate\n", "no rows of data"),
         ("2024-01,1.5\n2024-02,2.5\n", "no row of column names"),
-        ("period,estimate\n2023,1\n2024,2\n", "periods are years"),
+        ("period,estimate\n2019-2023,1\n2020-2024,2\n2024,2\n", "does not span 60 months"),
         ("period,estimate\n2024-01,\n", "every estimate is blank"),
         ("period,region,se\n2024-01,A,1\n", "no column 'estimate'"),
         ("period,estimate,estimate\n2024-01,1,2\n", "2 columns are named 'estimate'"),

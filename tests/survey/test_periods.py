@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from lfs_ssm.messages import InputError
 from lfs_ssm.survey import parse_period
-from lfs_ssm.survey.periods import parse_periods
+from lfs_ssm.survey.periods import date_cells, parse_periods
 from lfs_ssm.survey.problems import Problems
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
@@ -40,7 +40,7 @@ def test_quarters(text):
         "",
         None,
         pd.NaT,
-        "2024",
+        "2020-2024",
         "20240",
         "20240-01",
         "0224-01",
@@ -78,7 +78,7 @@ def test_the_frequency_that_the_caller_needs():
 )
 def test_what_only_the_whole_column_shows(cells, frequency, expected):
     problems = Problems("data")
-    periods = parse_periods(pd.Series(cells.split()), problems, periods_per_year=frequency, declared=True)
+    periods, _ = date_cells(pd.Series(cells.split()), problems, periods_per_year=frequency, declared=True)
     assert (list(periods.astype(str)), problems.found) == (expected.split(), [])
 
 
@@ -93,7 +93,7 @@ def test_what_only_the_whole_column_shows(cells, frequency, expected):
 )
 def test_a_lone_period_is_taken_as_a_quarter_only_when_that_is_safe(cell, declared, fits):
     problems = Problems("data")
-    periods = parse_periods(pd.Series([cell]), problems, periods_per_year=4, declared=declared)
+    periods, _ = date_cells(pd.Series([cell]), problems, periods_per_year=4, declared=declared)
     assert (not problems.found) == fits
     assert not fits or periods[0] == pd.Period("2024Q2")
 

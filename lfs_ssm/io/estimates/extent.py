@@ -48,7 +48,7 @@ def refuse_if_past_limits(
         if "period" not in keys:
             return
         with suppress(InputError):
-            periods = read_periods(keys["period"], trial)
+            periods = read_periods(keys["period"], trial).periods
             check_years(keys["period"][periods.isna().to_numpy()], problems)
             pattern = rotation_for(periods.to_frame("period"), rotation)
             panels = keys.get("panel")

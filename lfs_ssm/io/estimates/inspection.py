@@ -15,7 +15,7 @@ from lfs_ssm.io.parsing.tables import table_from
 from lfs_ssm.messages import InputError, collect_notices
 from lfs_ssm.survey import Rotation, Survey
 from lfs_ssm.survey.period_text import read_cell
-from lfs_ssm.survey.periods import FREQUENCY_NAMES
+from lfs_ssm.survey.periods import FREQUENCY_NAMES, UNIT_NAMES
 from lfs_ssm.survey.problems import TableError, listing
 
 _DETAILS = {"vector", "vecteur", "seriesid", "seriestype", "title", "unit", "uom", "scalarfactor"}
@@ -74,7 +74,9 @@ def _summary(survey: Survey) -> dict[str, str]:
     frequency = FREQUENCY_NAMES[survey.periods_per_year]
     with_se = np.count_nonzero(~np.isnan(survey.se + survey.estimate))
     return {
-        "Periods": f"{len(periods):,} {frequency}, {periods[0]} to {periods[-1]}",
+        "Periods": f"{len(periods):,} {frequency}, {periods[0]} to {periods[-1]}"
+        + f", each the average of {survey.window} {UNIT_NAMES[survey.periods_per_year]}s"
+        * (survey.window > 1),
         "Regions": f"{len(survey.regions):,}: {listing(survey.regions, 12)}",
         "Panels": panels + (f", rotation {survey.rotation}" if survey.rotation else ""),
         "Estimates": f"{observed.size:,} of {survey.estimate.size:,} possible, {with_se:,} with an se",
@@ -124,11 +126,10 @@ def list_series(source: Source, *, options: Options = None) -> pd.DataFrame:
     ).reset_index(allow_duplicates=True)
 
 
-def _end_of(text: str) -> tuple[int, int, int]:
+def _end_of(text: str) -> tuple[int, int]:
     reading = read_cell(text)
     if reading is None:
-        return 0, 0, 0
+        return 0, 0
     if reading.kind == "either_order" and not reading.is_at_month_edge():
         reading = reading.swapped()
-    months = {"year": 12, "quarter": 3}.get(reading.kind, 1)
-    return reading.year, reading.number * months, -months
+    return reading.last_month, -reading.length

@@ -10,7 +10,7 @@ from lfs_ssm.io.estimates.wide_names import panel_number
 from lfs_ssm.io.parsing.number_text import read_number
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey import Rotation, Survey, parse_period
-from lfs_ssm.survey.periods import frequency_of, parse_periods
+from lfs_ssm.survey.periods import EXAMPLES, date_cells, frequency_of
 from lfs_ssm.survey.problems import listing, quote
 
 _FEWEST_PAIRS = 60
@@ -38,7 +38,7 @@ def interview_numbers(
     frequency, now = frequency_of(periods.array), periods.array.asi8
     if form == "entry":
         day_first = context.options.day_first
-        entries = parse_periods(
+        entries, _ = date_cells(
             cells,
             context.problems,
             periods_per_year=frequency,
@@ -157,7 +157,7 @@ def _only_start(seen: set[int], periods: set[int], rotation: Rotation) -> int | 
 def _ask_for_start(label: str, frequency: int, context: Context) -> InputError:
     return context.error(
         f"the file does not show when group {quote(label)} has its first interview. Name such a period, "
-        f'as in --read "first_interview.{label}={"2024Q1" if frequency == 4 else "2024-01"}".'
+        f'as in --read "first_interview.{label}={"2024-01" if frequency == 12 else EXAMPLES[frequency]}".'
     )
 
 

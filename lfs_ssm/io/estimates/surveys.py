@@ -40,6 +40,7 @@ from lfs_ssm.messages import InputError, collect_notices
 from lfs_ssm.survey import Rotation, Survey, limits
 from lfs_ssm.survey.data import check_kind, rotation_for
 from lfs_ssm.survey.period_text import read_cell
+from lfs_ssm.survey.periods import FREQUENCY_NAMES
 from lfs_ssm.survey.problems import listing, quote
 from lfs_ssm.survey.validation import KEYS, check_limits, check_table
 
@@ -56,13 +57,37 @@ def read_survey(
     kind: str = "rate",
     options: Options = None,
     periods_per_year: int | None = None,
+    like: Survey | None = None,
 ) -> Survey:
     """Read and validate survey estimates from a file or a DataFrame.
 
-    `kind` is "rate" for rates and means, or "total" for counts, whose panels add up. `options` is a
-    `ReadOptions` or a dict of its fields. `periods_per_year` (12 or 4) is the frequency that the caller
-    needs: it settles a lone date, as in a month's update, and the other frequency is refused.
+    Parameters
+    ----------
+    source : path, DataFrame or Series
+        A table in any form that `docs/input-files.md` lists.
+    rotation : str, int or Rotation, optional
+        By default, panels are interviews in consecutive periods.
+    kind : {"rate", "total"}, default "rate"
+        "rate" for rates and means, or "total" for counts, whose panels and regions add up.
+    options : ReadOptions or dict, optional
+        Overrides for whatever is otherwise detected.
+    periods_per_year : {12, 4, 1}, optional
+        The frequency that is needed. It settles a lone date, and any other frequency is refused.
+    like : Survey, optional
+        The survey that these data continue. Its frequency, aggregates, recovered weights and merged regions
+        then hold, as a single new period cannot show them.
+
+    Returns
+    -------
+    Survey
+
+    Raises
+    ------
+    InputError
+        With each problem's row and remedy.
     """
+    if like is not None:
+        periods_per_year = periods_per_year or like.periods_per_year
     context = context_for(source, options)
     with collect_notices() as notices:
         survey = survey_from(source, rotation, kind, context, periods_per_year)
@@ -89,14 +114,20 @@ def survey_from(
             _refuse_mixed_series(table, found, others, context)
             if unused := [name for name in others if name_key(name) not in PERIOD_PART_NAMES]:
                 context.detected(f"other columns, which are not used: {listing(map(quote, unused))}")
-        frame, pattern = _typed(table, found, rotation, kind, periods_per_year, context)
+        frame, pattern, window = _typed(table, found, rotation, kind, periods_per_year, context)
         described = [
             name for name in (*others, found.get("region")) if name and table.frame[name].dtype.kind in "Ob"
         ]
         adjusted = meaning.seasonally_adjusted(table, described, [found["estimate"]], context)
         unit = meaning.unit_of(table, found["estimate"], context)
     survey = Survey.from_table(
-        frame, rotation=pattern, kind=kind, source=context.name, seasonally_adjusted=adjusted, unit=unit
+        frame,
+        rotation=pattern,
+        kind=kind,
+        source=context.name,
+        seasonally_adjusted=adjusted,
+        unit=unit,
+        window=context.options.window or window,
     )
     warn_if_labels(survey)
     _warn_of_counts(survey, found["estimate"], context)
@@ -196,14 +227,13 @@ def _keep_one_frequency(
     coded = found["period"] == "Perioden" or any(_ANNUAL_CODE.search(str(value)) for value in values)
     if table.dimensions is None and not coded and (not context.options.frequency or _are_numbers(values)):
         return
-    names = {"year": "annual", "quarter": "quarterly"}
     readings = [read_cell(value) for value in values]
-    if any(reading and reading.kind == "three_months" for reading in readings):
-        del names["quarter"]
-    kinds = np.array([*(names.get(r.kind, "monthly") if r else "" for r in readings), ""])[codes]
+    moving = any(reading and reading.kind == "span" and reading.months == 3 for reading in readings)
+    names = {1: "monthly", 3: "monthly" if moving else "quarterly"}
+    kinds = np.array([*(names.get(r.length, "annual") if r else "" for r in readings), ""])[codes]
     present = [name for name in ("monthly", "quarterly", "annual") if name in kinds]
     if len(present) > 1:
-        asked = context.options.frequency or {12: "monthly", 4: "quarterly"}.get(periods_per_year or 0)
+        asked = context.options.frequency or FREQUENCY_NAMES.get(periods_per_year or 0)
         kept = asked if asked in present else present[0]
         context.detected(f"several frequencies, of which the {kept} is read (see --read frequency)")
         frame = frame[(kinds == kept) | (kinds == "")]
@@ -242,12 +272,13 @@ def _typed(
     kind: str,
     periods_per_year: int | None,
     context: Context,
-) -> tuple[pd.DataFrame, Rotation | None]:
+) -> tuple[pd.DataFrame, Rotation | None, int]:
     """The standard columns with their types. Every problem of every column is raised at once."""
     cells, problems = table.frame, context.problems
-    frame = read_periods(
+    periods, window = read_periods(
         labelled_cells(table, found["period"], read_cell), context, periods_per_year
-    ).to_frame("period")
+    )
+    frame = periods.to_frame("period")
     pattern = rotation_for(frame, rotation)
     if "region" in found:
         regions = labelled_text(table, found["region"])
@@ -281,7 +312,7 @@ def _typed(
         unread = pd.DataFrame({name: (text_column(cells[found[name]]) != "").to_numpy() for name in given})
     check_table(frame, pattern, kind, problems, unread)
     problems.raise_if_any()
-    return frame, pattern
+    return frame, pattern, window
 
 
 def _warn_of_counts(survey: Survey, column: str, context: Context) -> None:

@@ -35,6 +35,8 @@ _VARIABLE_WORDS = re.compile(
     r"|adjusted|(\b|_)nsa$|^(number|%|per ?cent|sd|change|trend)$|[_.](se|sd|cv)$|^(se|sd|cv)[_.\d]",
     re.IGNORECASE,
 )
+# 2015, as R, Stata and the World Bank also write it: X2015, y2015, "2015 [YR2015]".
+_YEAR_COLUMN = re.compile(r"(?:[XxYyF_]|YR|yr)?((?:19|20)\d\d)(?:\.0| ?\[\w+\]| ?\(\w\)|\*+)?")
 _RECORDS_PER_CELL = 10
 _COUNT_WORDS = re.compile(r"^pop|count$|size$|^id$|^row|^index$", re.IGNORECASE)
 _COMPASS = {"nord", "sud", "ouest", "ovest", "vest"}
@@ -151,6 +153,22 @@ def _find_periods(table: Table, found: dict[str, str], context: Context) -> dict
     if len(dated) == 1:
         context.detected(f"{quote(dated[0])} as period")
         return found | {"period": dated[0]}
+    return found if dated else _find_years(table, found, context)
+
+
+def _find_years(table: Table, found: dict[str, str], context: Context) -> dict[str, str]:
+    """Bare years could be any numbers, so they are the periods only where nothing else is."""
+    frame, free = table.frame, _free(table, found)
+    named = [name for name in free if name_key(name) in YEAR_NAMES]
+    if not named and "estimate" not in found:
+        spread = spread_of(free, lambda text: match[1] if (match := _YEAR_COLUMN.fullmatch(text)) else None)
+        if spread:
+            return _melt(table, found, "period", spread, context)
+    for name in named or free[:1]:
+        years = text_column(frame[name].iloc[:500])
+        if named or (years.nunique() > 2 and years.str.fullmatch(r"(19|20)\d\d").all()):
+            context.detected(f"{quote(name)} as period")
+            return found | {"period": name}
     return found
 
 

@@ -125,9 +125,8 @@ def _in_range(cells: pd.Series, operator: str, value: str, condition: str, conte
             if day_first is None:
                 day_first = reading.is_at_month_edge() or not swapped.is_at_month_edge()
             reading = reading if day_first else swapped
-        length = {"year": 12, "quarter": 3}.get(reading.kind, 1)
-        start = reading.year * 12 + (reading.number - 1) * length
-        return start, start + length - 1
+        # A span is dated by its last month.
+        return reading.last_month + 1 - (1 if reading.kind == "span" else reading.length), reading.last_month
 
     bound = months(value)
     spans = {text: months(text) for text in cells.unique()}

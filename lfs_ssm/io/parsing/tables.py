@@ -22,11 +22,11 @@ from lfs_ssm.io.parsing.selection import apply_selection, labelled_cells, labell
 from lfs_ssm.io.parsing.sources import Options, Source, announcing, context_for, load
 from lfs_ssm.messages import notify
 from lfs_ssm.survey.period_text import read_cell
-from lfs_ssm.survey.periods import parse_periods
+from lfs_ssm.survey.periods import FREQUENCY_NAMES, Dated, date_cells
 from lfs_ssm.survey.problems import quote
 
 _CODE = re.compile(r"^[ +-]*(?:0\d|\d{16,} *$)", re.MULTILINE)
-_FREQUENCIES = {"monthly": 12, "quarterly": 4}
+_FREQUENCIES = {name: count for count, name in FREQUENCY_NAMES.items()}
 _TRUTH = {"TRUE": True, "FALSE": False, "True": True, "False": False}
 
 
@@ -99,13 +99,13 @@ def table_from(
     return frame
 
 
-def read_periods(cells: pd.Series, context: Context, periods_per_year: int | None = None) -> pd.Series:
+def read_periods(cells: pd.Series, context: Context, periods_per_year: int | None = None) -> Dated:
     frequency = _FREQUENCIES.get(context.options.frequency or "")
     if frequency and periods_per_year and frequency != periods_per_year:
         raise context.error(f"frequency is set to {context.options.frequency}, which these data cannot be.")
     if cells.dtype == object and len(cells) and isinstance(cells.iloc[0], list | dict | np.ndarray):
         cells = text_column(cells)
-    return parse_periods(
+    return date_cells(
         cells,
         context.problems,
         periods_per_year=frequency or periods_per_year,
@@ -141,7 +141,7 @@ def _typed(
         evidence += [scan(column, context) for column in named.values() if not holds_numbers(column)]
     for ours, theirs in sources.items():
         if ours in periods:
-            columns[ours] = read_periods(labelled_cells(table, theirs, read_cell), context)
+            columns[ours] = read_periods(labelled_cells(table, theirs, read_cell), context).periods
         elif ours in columns:
             continue
         elif ours in text or ours == "region":
