@@ -28,8 +28,8 @@ from pydantic import BaseModel
 import lfs_ssm
 from lfs_ssm.cli.app import build_app, run
 from lfs_ssm.flows import simulate_histories
-from lfs_ssm.production.microdata_spec import MicrodataSpec
-from lfs_ssm.production.settings import Settings
+from lfs_ssm.production.microdata.spec import MicrodataSpec
+from lfs_ssm.production.model_files.settings import Settings
 from lfs_ssm.simulate import atlantic_example
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -59,7 +59,7 @@ INTERNAL = {
     "ModelFile": {"choose_data", "stated_model"},
     "PanelDesign": {"linking", "totals_in"},
     "Truth": {"full_scale"},
-    "Vintage": {"__init__", "assemble", "digests", "estimates", "load", "settings"},
+    "Vintage": {"__init__", "assemble", "digests", "fitted", "load", "settings"},
 }
 
 

@@ -3,17 +3,21 @@
 import json
 import os
 import zipfile
-from dataclasses import dataclass, fields
+import zlib
+from dataclasses import dataclass
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lfs_ssm.io.writing import replacing
 from lfs_ssm.messages import InputError
+from lfs_ssm.stored.composite_state import BootstrapArrays, ChainHeader, ChainSettings, History, LinkArrays
+from lfs_ssm.stored.migrations import current_format, migrate
+from lfs_ssm.stored.schema import Schema
 from lfs_ssm.weighting.waves import Bootstrap
-
-_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,23 +49,56 @@ class ChainState:
     def __repr__(self) -> str:
         return f"ChainState(up to {self.history['period'].max()})"
 
+    def to_bytes(self) -> bytes:
+        """The archive that `lfs_ssm.stored.composite_state` describes."""
+        header = ChainHeader(
+            format=current_format("composite"),
+            settings=ChainSettings(**self.settings),
+            links=len(self.links),
+            history=History(**self.history.astype({"period": str}).to_dict("list")),
+        )
+        parts: dict[str, Schema] = {f"link{k}": LinkArrays(**vars(link)) for k, link in enumerate(self.links)}
+        if self.bootstrap is not None:
+            parts["bootstrap"] = BootstrapArrays(**vars(self.bootstrap))
+        arrays: dict[str, Any] = {
+            "header": np.array(json.dumps(header.model_dump())),
+            "deviations": self.deviations,
+            **{f"{prefix}.{name}": array for prefix, part in parts.items() for name, array in part},
+        }
+        archive = BytesIO()
+        np.savez_compressed(archive, **arrays)
+        return archive.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes, source: str) -> "ChainState":
+        try:
+            with np.load(BytesIO(content), allow_pickle=False) as archive:
+                header = ChainHeader.model_validate(migrate("composite", json.loads(str(archive["header"]))))
+
+                def arrays(schema: type[Schema], prefix: str) -> dict[str, np.ndarray]:
+                    return {name: archive[f"{prefix}.{name}"] for name in schema.model_fields}
+
+                history = pd.DataFrame(header.history.model_dump())
+                history["period"] = pd.PeriodIndex(history["period"], freq=header.settings.frequency)
+                resampled = "bootstrap.keys" in archive
+                return cls(
+                    header.settings.model_dump(),
+                    tuple(Link(**arrays(LinkArrays, f"link{k}")) for k in range(header.links)),
+                    Bootstrap(**arrays(BootstrapArrays, "bootstrap")) if resampled else None,
+                    history,
+                    archive["deviations"],
+                )
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+            raise InputError(
+                f"{source} is damaged or is not a state of modified regression. Run the whole history again."
+            ) from None
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy archive. It holds the last period's individual answers: guard it like the records."""
-        history = self.history.astype({"period": str}).to_dict("list")
-        header = {"format": _FORMAT, "settings": self.settings, "links": len(self.links), "history": history}
-        arrays: dict[str, Any] = {"header": np.array(json.dumps(header)), "deviations": self.deviations}
-        parts = {f"link{k}": link for k, link in enumerate(self.links)} | {"bootstrap": self.bootstrap}
-        for prefix, part in parts.items():
-            arrays |= {f"{prefix}.{name}": value for name, value in vars(part).items()} if part else {}
-        path = Path(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-        try:
-            with draft.open("wb") as stream:
-                np.savez_compressed(stream, **arrays)
-            os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(Path(path)) as draft:
+            draft.write_bytes(self.to_bytes())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "ChainState":
@@ -69,25 +106,4 @@ class ChainState:
             raise InputError(
                 f"There is no stored state at {path}. Run modified regression on the history first."
             )
-        try:
-            with Path(path).open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
-                header = json.loads(str(archive["header"]))
-                if header["format"] != _FORMAT:
-                    raise ValueError("another format")
-
-                def part(kind: Any, prefix: str) -> Any:
-                    return kind(**{item.name: archive[f"{prefix}.{item.name}"] for item in fields(kind)})
-
-                history = pd.DataFrame(header["history"])
-                history["period"] = pd.PeriodIndex(history["period"], freq=header["settings"]["frequency"])
-                return cls(
-                    header["settings"],
-                    tuple(part(Link, f"link{k}") for k in range(header["links"])),
-                    part(Bootstrap, "bootstrap") if "bootstrap.keys" in archive else None,
-                    history,
-                    archive["deviations"],
-                )
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-            raise InputError(
-                f"{path} is damaged or is not a state of modified regression. Run the whole history again."
-            ) from None
+        return cls.from_bytes(Path(path).read_bytes(), str(path))

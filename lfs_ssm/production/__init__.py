@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 from lfs_ssm.exports import on_first_use
 
 if TYPE_CHECKING:
-    from lfs_ssm.production.batch import Batch, fit_batch, update_batch
+    from lfs_ssm.production.batches.batch import Batch, fit_batch, update_batch
     from lfs_ssm.production.demo import run_demo
-    from lfs_ssm.production.model_file import ModelFile, read_model_file
-    from lfs_ssm.production.outcome import Forecast, Release
+    from lfs_ssm.production.model_files.model_file import ModelFile, read_model_file
     from lfs_ssm.production.release import (
         fit_release,
         forecast_release,
@@ -19,7 +18,8 @@ if TYPE_CHECKING:
         withdraw_vintage,
     )
     from lfs_ssm.production.starter import write_model_file
-    from lfs_ssm.production.vintage import Vintage
+    from lfs_ssm.production.vintages.outcome import Forecast, Release
+    from lfs_ssm.production.vintages.vintage import Vintage
 
 __all__ = [
     "Batch",
@@ -43,10 +43,10 @@ __all__ = [
 __getattr__, __dir__ = on_first_use(
     globals(),
     {
-        "batch": ["Batch", "fit_batch", "update_batch"],
+        "batches.batch": ["Batch", "fit_batch", "update_batch"],
         "demo": ["run_demo"],
-        "model_file": ["ModelFile", "read_model_file"],
-        "outcome": ["Forecast", "Release"],
+        "model_files.model_file": ["ModelFile", "read_model_file"],
+        "vintages.outcome": ["Forecast", "Release"],
         "release": [
             "fit_release",
             "forecast_release",
@@ -57,6 +57,6 @@ __getattr__, __dir__ = on_first_use(
             "withdraw_vintage",
         ],
         "starter": ["write_model_file"],
-        "vintage": ["Vintage"],
+        "vintages.vintage": ["Vintage"],
     },
 )

@@ -8,91 +8,79 @@ from typing import Any
 
 import pandas as pd
 
-from lfs_ssm.io import ReadOptions
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.production import encoding
-from lfs_ssm.production import folder as files
-from lfs_ssm.production.display import make_pages
-from lfs_ssm.production.drafting import Permissions, draft_fit, draft_update, forecasts
-from lfs_ssm.production.estimation import Estimates, Progress
-from lfs_ssm.production.model_file import ModelFile, as_model_file, is_model_file
-from lfs_ssm.production.outcome import Forecast, Release
-from lfs_ssm.production.settings import Data, Settings
-from lfs_ssm.production.store import STORE_NAME, Store, check_folder, open_store, refuse_batch_folder
-from lfs_ssm.production.vintage import Vintage
-from lfs_ssm.structural import Model
+from lfs_ssm.production.drafts.drafting import Permissions, draft_fit, draft_update, forecasts
+from lfs_ssm.production.model_files.choices import FitChoices, Options, takes_fit_choices
+from lfs_ssm.production.model_files.model_file import ModelFile, as_model_file, is_model_file
+from lfs_ssm.production.model_files.settings import Data, Settings
+from lfs_ssm.production.vintages import encoding
+from lfs_ssm.production.vintages import folder as files
+from lfs_ssm.production.vintages.display import make_pages
+from lfs_ssm.production.vintages.fitted import FittedSeries, Progress
+from lfs_ssm.production.vintages.outcome import Forecast, Release
+from lfs_ssm.production.vintages.store import STORE_NAME, Store, check_folder, open_store, refuse_batch_folder
+from lfs_ssm.production.vintages.vintage import Vintage
 from lfs_ssm.survey import Rotation, limits
 
 Folder = str | os.PathLike[str]
-Options = ReadOptions | Mapping[str, Any] | None
 
 
+@takes_fit_choices
 def fit_release(
     source: Data | ModelFile,
     out: Folder,
     *,
-    data: Data | None = None,
-    model: Model | None = None,
-    rotation: str | int | Rotation | None = None,
-    kind: str | None = None,
-    options: Options = None,
-    benchmark: bool = True,
-    separate: bool = False,
     title: str | None = None,
     unit: str | None = None,
     report: bool = True,
     progress: Progress = None,
+    **choices: Any,
 ) -> Release:
-    """Fit data, or the data that a model file names, and store the result as a new vintage in `out`.
+    """Fit data and store the result as a new vintage. Nothing is written unless the fit succeeds.
 
-    The keywords override the model file. Nothing is written unless the fit succeeds.
+    Parameters
+    ----------
+    source : path, DataFrame, Survey or ModelFile
+        The data, or a TOML model file that names them. The keywords override the model file.
+    out : path
+        The folder for the results. It may hold earlier vintages.
+    {choices}
+    title, unit : str, optional
+        For the report.
+    report : bool, default True
+        Whether to write report.html.
+    progress : callable, optional
+        Called with a stage's name and the fraction of it that is done.
+
+    Returns
+    -------
+    Release
+        The stored vintage, its latest figures in ``table``, and what needs attention in ``flags``.
+
+    Raises
+    ------
+    InputError
+        If the data, the model file or an option is wrong.
+    OSError
+        If the folder cannot be written.
     """
     out = Path(out)
-    plan, data = plan_fit(source, data, model, rotation, kind, options, benchmark, separate)
+    plan, data = FitChoices(**choices).plan(source)
     plan = replace(plan, settings=plan.settings.changed(title=title, unit=unit))
     check_destination(out)
-    estimates = Estimates.estimate(plan.model, plan.settings.read_surveys(data), progress)
+    fitted = FittedSeries.estimate(plan.model, plan.settings.read_surveys(data), progress)
     draft = None
     if not (out / STORE_NAME).exists():
         # Tables are computed on first use and can still fail, so they come before the folder does.
-        draft = draft_fit(estimates, plan.settings, number=1, previous=None)
+        draft = draft_fit(fitted, plan.settings, number=1, previous=None)
         files.protect_inputs(out, draft.files, [data, *plan.files])
     with open_store(out, create=True) as store:
         with store.locked():
             if draft is None or not store.is_new():
-                draft = draft_fit(
-                    estimates, plan.settings, number=store.next_number(), previous=current(store)
-                )
+                draft = draft_fit(fitted, plan.settings, number=store.next_number(), previous=current(store))
                 files.protect_inputs(out, draft.files, [data, *plan.files])
             store.add(draft.record)
         return refresh(store, Release(draft, out, "stored"), report=report, progress=progress)
-
-
-def plan_fit(
-    source: Data | ModelFile,
-    data: Data | None,
-    model: Model | None,
-    rotation: str | int | Rotation | None,
-    kind: str | None,
-    options: Options,
-    benchmark: bool,
-    separate: bool,
-) -> tuple[ModelFile, Data]:
-    """The model file with the overrides in it, and the data to read."""
-    if isinstance(source, ModelFile) or is_model_file(source):
-        plan = as_model_file(source)
-        data = plan.choose_data(data)
-    elif data is not None:
-        raise InputError("--data goes with a model file, but the source is data too. Give only one of them.")
-    else:
-        plan, data = ModelFile(), source
-    model = plan.model if model is None else model
-    if not benchmark:
-        model = model.replace(benchmark=None)
-    if separate:
-        model = model.replace(joint=False, loadings=False)
-    settings = plan.settings.changed(rotation=rotation, kind=kind).reading(options)
-    return replace(plan, model=model, settings=settings), data
 
 
 def check_destination(out: Path) -> None:
@@ -198,12 +186,12 @@ def forecast_release(folder: Folder, *, steps: int, report: bool = True) -> Fore
         with store.locked():
             store.check()
             vintage = Vintage.load(store, store.find())
-            later = encoding.encode_tables(forecasts(vintage.estimates, steps))
+            later = encoding.encode_tables(forecasts(vintage.fitted, steps))
             for name, content in later.items():
                 store.add_later(vintage.number, name, content)
             if report:
                 files.remove_report(store.folder)
-        vintage = Vintage(replace(vintage.record, later=later), estimates=vintage.estimates)
+        vintage = Vintage(replace(vintage.record, later=later), fitted=vintage.fitted)
         release = refresh(store, Release(vintage, store.folder, "unchanged"), report=report)
     return Forecast(vintage.forecast(), store.folder / files.FORECAST, release.report_error)
 

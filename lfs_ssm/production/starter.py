@@ -10,12 +10,13 @@ from typing import Any
 import pandas as pd
 
 from lfs_ssm.io import ReadOptions, read_table
-from lfs_ssm.io.columns import same_name
+from lfs_ssm.io.parsing.columns import same_name
 from lfs_ssm.messages import InputError
-from lfs_ssm.production.folder import write_file
-from lfs_ssm.production.model_file import is_model_file
-from lfs_ssm.production.settings import COUNTS, LabourForceColumns, Settings
-from lfs_ssm.production.store import check_folder
+from lfs_ssm.production.model_files.model_file import is_model_file
+from lfs_ssm.production.model_files.settings import COUNTS, Settings
+from lfs_ssm.production.model_files.tables import LabourForceColumns
+from lfs_ssm.production.vintages.folder import write_file
+from lfs_ssm.production.vintages.store import check_folder
 from lfs_ssm.survey import Rotation, parse_period
 from lfs_ssm.survey.periods import frequency_of
 from lfs_ssm.survey.problems import listing

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lfs_ssm.production.model_file import read_model_file
+from lfs_ssm.production.model_files.model_file import read_model_file
 from lfs_ssm.simulate.persons import simulate_persons
 from lfs_ssm.survey import Rotation
 

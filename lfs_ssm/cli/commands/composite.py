@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from lfs_ssm.production.microdata import Microdata
-    from lfs_ssm.production.model_file import ModelFile
+    from lfs_ssm.production.model_files.model_file import ModelFile
 
 _ON_PANELS, _ON_RECORDS = ("blue", "ak", "k", "direct"), ("mr", "mr1", "mr2", "mrp")
 _PANELS, _RECORDS = "On panel estimates", "On person records"
@@ -260,8 +260,8 @@ def _open(
     """The model file, or the defaults for a bare data file, with the command's options laid over it."""
     from dataclasses import replace
 
-    from lfs_ssm.production.folder import protect_inputs
-    from lfs_ssm.production.model_file import ModelFile, is_model_file, read_model_file
+    from lfs_ssm.production.model_files.model_file import ModelFile, is_model_file, read_model_file
+    from lfs_ssm.production.vintages.folder import protect_inputs
 
     if is_model_file(source):
         described = read_model_file(source)
@@ -314,7 +314,7 @@ def _show_latest(table: "pd.DataFrame", aggregate: "pd.DataFrame | None" = None)
 
 def _write(out: Path, files: dict[str, Any]) -> None:
     from lfs_ssm.io import write_csv
-    from lfs_ssm.production.folder import write_file
+    from lfs_ssm.production.vintages.folder import write_file
 
     out.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from lfs_ssm.production.folder import REPORT
-from lfs_ssm.production.settings import COUNTS, FORCE, MAIN
-from lfs_ssm.production.vintage import Vintage, table_name
+from lfs_ssm.production.model_files.settings import COUNTS, FORCE, MAIN
+from lfs_ssm.production.vintages.folder import REPORT
+from lfs_ssm.production.vintages.vintage import Vintage, table_name
 from lfs_ssm.report.figures import moves, useful_decimals
 from lfs_ssm.survey.problems import listing
 from lfs_ssm.survey.validation import AGGREGATE
@@ -67,7 +67,7 @@ def make_pages(vintage: Vintage, name: str = REPORT) -> dict[str, bytes]:
     withdrawal = (f"This vintage was withdrawn: {vintage.record.header.reason}",) * vintage.withdrawn
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, REPORT)
-        for series, fit in vintage.estimates.fits.items():
+        for series, fit in vintage.fitted.fits.items():
             revisions = table_name(series, "revisions")
             write_report(
                 fit,
@@ -84,7 +84,7 @@ def make_pages(vintage: Vintage, name: str = REPORT) -> dict[str, bytes]:
     if settings.labour_force:
         pages[name] = render_page(
             "labour_force.html",
-            title=settings.title or "Labour force estimates",
+            title=settings.title or "Labour force fitted",
             simulated=settings.simulated,
             period=vintage.record.header.last_period,
             vintage=vintage.number,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lfs_ssm.io import ReadOptions, read_table, read_toml
 from lfs_ssm.messages import InputError
-from lfs_ssm.production.settings import MAIN, Data, Settings
+from lfs_ssm.production.model_files.settings import MAIN, Data, Settings
 from lfs_ssm.structural import Model
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.problems import quote

@@ -1,11 +1,9 @@
 """The published table: which past figures may move, how they are rounded, and what did move."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field, StrictInt
 
 from lfs_ssm.survey.validation import AGGREGATE
 
@@ -14,33 +12,6 @@ FIGURES = ["estimate", "adjusted", "trend", "change"]
 _COLUMNS = [name for figure in FIGURES for name in (figure, "se" if figure == "estimate" else f"{figure}_se")]
 _REVISED = ["estimate", "adjusted", "trend"]
 REVISION_COLUMNS = [*KEYS, "table", "column", "previous", "current", "revision"]
-_Decimals = Annotated[StrictInt, Field(ge=-12, le=12)]
-
-
-class Publication(BaseModel):
-    """A model file's `[publication]` table."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    revisions: Literal["all", "frozen"] | Annotated[StrictInt, Field(ge=0)] = Field(
-        default="all",
-        description='"all", "frozen", or the number of past periods that each release may revise',
-    )
-    decimals: _Decimals | None = Field(
-        default=None, description="a whole number of decimals; -2 rounds to hundreds"
-    )
-    se_decimals: _Decimals | None = Field(
-        default=None, description="a whole number of decimals for standard errors"
-    )
-    rate_decimals: _Decimals | None = Field(default=None, description="a whole number of decimals")
-    forecast_steps: Annotated[StrictInt, Field(ge=0)] | None = Field(
-        default=None, description="the number of periods to forecast, or 0 for none"
-    )
-
-    @property
-    def open_periods(self) -> int | None:
-        """How many periods before the latest may still be revised; None for all."""
-        return None if self.revisions == "all" else 0 if self.revisions == "frozen" else self.revisions
 
 
 def publishable(

@@ -22,14 +22,14 @@ from pydantic import (
 )
 
 from lfs_ssm.io import ReadOptions, read_survey
-from lfs_ssm.io.panels import warn_if_labels
+from lfs_ssm.io.estimates.panels import warn_if_labels
 from lfs_ssm.messages import InputError, collect_notices, notify
-from lfs_ssm.production.publication import Publication
+from lfs_ssm.production.model_files.tables import LabourForceColumns, Publication
 from lfs_ssm.survey import Rotation, Survey
 from lfs_ssm.survey.problems import listing, quote
 
 if TYPE_CHECKING:
-    from lfs_ssm.production.microdata_spec import MicrodataSpec
+    from lfs_ssm.production.microdata.spec import MicrodataSpec
 else:
     # The real class loads the weighting code, a quarter of an update's time. `_person_records` validates it.
     MicrodataSpec = Any
@@ -39,21 +39,6 @@ Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Survey
 MAIN = ""
 COUNTS = ("unemployed", "employed")
 FORCE = "labour_force"
-
-
-class LabourForceColumns(BaseModel):
-    """A model file's `[labour_force]` table: the data's columns for the two counts."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
-    unemployed: str = "unemployed"
-    unemployed_se: str | None = None
-    employed: str = "employed"
-    employed_se: str | None = None
-
-    def columns(self, count: str) -> dict[str, str]:
-        name = getattr(self, count)
-        return {"estimate": name, "se": getattr(self, f"{count}_se") or f"{name}_se"}
 
 
 class Settings(BaseModel):
@@ -243,7 +228,7 @@ def _without_unused_columns(notice: str) -> str:
 
 
 def _microdata_type() -> type[BaseModel]:
-    from lfs_ssm.production.microdata_spec import MicrodataSpec
+    from lfs_ssm.production.microdata.spec import MicrodataSpec
 
     return MicrodataSpec
 

@@ -12,23 +12,25 @@ from typing import Any
 import pandas as pd
 
 from lfs_ssm.io import write_csv
-from lfs_ssm.io.columns import name_key
+from lfs_ssm.io.parsing.columns import name_key
 from lfs_ssm.messages import InputError, collect_notices
 from lfs_ssm.parallel import run_tasks
-from lfs_ssm.production import encoding, splitting
-from lfs_ssm.production.display import make_pages
-from lfs_ssm.production.drafting import Permissions, draft_fit, draft_update, fingerprints
-from lfs_ssm.production.estimation import Estimates, Progress
-from lfs_ssm.production.folder import protect_inputs, write_file
-from lfs_ssm.production.model_file import ModelFile, as_model_file, is_model_file
-from lfs_ssm.production.outcome import Release
-from lfs_ssm.production.release import Folder, Options, current, plan_fit, refresh, settings_for_update
-from lfs_ssm.production.settings import Data, Settings
-from lfs_ssm.production.splitting import Series
-from lfs_ssm.production.store import BATCH_PLAN, STORE_NAME, check_folder, open_store
-from lfs_ssm.production.vintage import Vintage
+from lfs_ssm.production.batches import splitting
+from lfs_ssm.production.batches.splitting import Series
+from lfs_ssm.production.drafts.drafting import Permissions, draft_fit, draft_update, fingerprints
+from lfs_ssm.production.model_files.choices import FitChoices, Options, takes_fit_choices
+from lfs_ssm.production.model_files.model_file import ModelFile, as_model_file, is_model_file
+from lfs_ssm.production.model_files.settings import Data, Settings
+from lfs_ssm.production.release import Folder, current, refresh, settings_for_update
+from lfs_ssm.production.vintages import encoding
+from lfs_ssm.production.vintages.display import make_pages
+from lfs_ssm.production.vintages.fitted import FittedSeries, Progress
+from lfs_ssm.production.vintages.folder import protect_inputs, write_file
+from lfs_ssm.production.vintages.outcome import Release
+from lfs_ssm.production.vintages.store import BATCH_PLAN, STORE_NAME, check_folder, open_store
+from lfs_ssm.production.vintages.vintage import Vintage
 from lfs_ssm.structural import Model
-from lfs_ssm.survey import Rotation, Survey
+from lfs_ssm.survey import Survey
 from lfs_ssm.survey.problems import listing
 
 _STATUS, _PUBLISHED = "batch.csv", "published.csv"
@@ -80,46 +82,68 @@ class _Job:
         return self.previous.record.header.action == "fit" and self.previous.digests == wanted
 
 
+@takes_fit_choices
 def fit_batch(
     source: Data | ModelFile,
     out: Folder,
     *,
     by: str | Sequence[str] = (),
-    data: Data | None = None,
-    model: Model | None = None,
-    rotation: str | int | Rotation | None = None,
-    kind: str | None = None,
-    options: Options = None,
-    benchmark: bool = True,
-    separate: bool = False,
     report: bool = True,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress = None,
+    **choices: Any,
 ) -> Batch:
-    """Fit each series into a release folder of its own inside `out`.
+    """Fit each series into a release folder of its own.
 
-    `source` is a folder of model files, or else data, or a model file that names them, to split `by` columns.
     A series that fails does not stop the rest, and one whose fit is stored already is not fitted again.
+
+    Parameters
+    ----------
+    source : path, DataFrame or ModelFile
+        A folder of model files; or else data, or a model file that names them, to split.
+    out : path
+        The folder that gets the series' folders, batch.csv and published.csv.
+    by : str or sequence of str, optional
+        The columns that tell series apart.
+    {choices}
+    report : bool, default True
+        Whether to write each series' report.html.
+    workers : int, optional
+        Local processes; by default one for each core.
+    scheduler : str, optional
+        The address of a running Dask cluster, in place of `workers`.
+    progress : callable, optional
+        Called with a stage's name and the fraction of it that is done.
+
+    Returns
+    -------
+    Batch
+        Its ``table`` has each series' status, vintage, last_period, converged, error, flags and notices.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be split into series, or `out` holds a single release.
     """
+    chosen = FitChoices(**choices)
     out, by = Path(out), [by] if isinstance(by, str) else list(by)
     _check_batch_folder(out)
     with suppress(InputError):
         # The columns' spelling and order name the folders, so a second fit keeps those of the first.
         earlier = _read_plan(out)["by"]
         by = earlier if _same_columns(by, earlier) else by
-    overrides = (model, rotation, kind, options, benchmark, separate)
     shared: dict[str, Any] = {"by": by}
-    if _is_folder(source, by, data):
+    if _is_folder(source, by, chosen.data):
         series = splitting.model_files(Path(str(source)))
     else:
-        common, data = plan_fit(source, data, *overrides)
+        common, data = chosen.plan(source)
         protect_inputs(out, (_STATUS, _PUBLISHED), [data])
         series = splitting.split(data, by, common.settings)
         shared["settings"] = common.settings.for_later_files().to_dict()
 
     def prepare(one: Series) -> _Job:
-        plan, rows = plan_fit(one.model_file, None, *overrides) if one.model_file else (common, one.data)
+        plan, rows = chosen.plan(one.model_file) if one.model_file else (common, one.data)
         settings = one.selected(plan.settings)
         return _Job(one.read(settings, rows, None), settings, plan.model, *_standing(out / one.name))
 
@@ -227,8 +251,8 @@ def _standing(folder: Path) -> tuple[Vintage | None, int]:
 def _work(job: _Job) -> tuple[Vintage | None, dict[str, bytes] | None]:
     draft: Vintage | None
     if job.permissions is None:
-        estimates = Estimates.estimate(job.model or Model(), job.surveys)
-        draft = draft_fit(estimates, job.settings, number=job.number, previous=job.previous)
+        fitted = FittedSeries.estimate(job.model or Model(), job.surveys)
+        draft = draft_fit(fitted, job.settings, number=job.number, previous=job.previous)
     else:
         assert job.previous is not None
         draft = draft_update(

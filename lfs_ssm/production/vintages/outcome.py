@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
-from lfs_ssm.production.display import SHOWN, aligned, attention, cell, latest_figures
-from lfs_ssm.production.vintage import Vintage
+from lfs_ssm.production.vintages.display import SHOWN, aligned, attention, cell, latest_figures
+from lfs_ssm.production.vintages.vintage import Vintage
 from lfs_ssm.report.figures import useful_decimals
 from lfs_ssm.survey.problems import listing
 from lfs_ssm.survey.validation import AGGREGATE

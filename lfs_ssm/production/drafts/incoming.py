@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.messages import InputError, collect_notices, notify
-from lfs_ssm.production import screening
+from lfs_ssm.production.drafts import screening
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.periods import FREQUENCY_NAMES
 from lfs_ssm.survey.problems import listing, quote

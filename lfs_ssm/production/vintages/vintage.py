@@ -14,10 +14,12 @@ import pandas as pd
 from lfs_ssm import __version__
 from lfs_ssm.io import write_excel
 from lfs_ssm.messages import InputError
-from lfs_ssm.production import encoding, folder
-from lfs_ssm.production.estimation import Estimates
-from lfs_ssm.production.settings import MAIN, Settings
-from lfs_ssm.production.store import STORE_NAME, Header, Record, Store, check_folder, damaged
+from lfs_ssm.production.model_files.settings import MAIN, Settings
+from lfs_ssm.production.vintages import encoding, folder
+from lfs_ssm.production.vintages.fitted import FittedSeries
+from lfs_ssm.production.vintages.store import STORE_NAME, Header, Record, Store, check_folder, damaged
+from lfs_ssm.stored.manifest import ColumnType, Digests, Manifest
+from lfs_ssm.stored.migrations import current_format, migrate
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.problems import listing, quote
 
@@ -34,11 +36,11 @@ def table_name(series: str, table: str) -> str:
 class Vintage:
     """A release as it was stored. Open one with `open_vintage`."""
 
-    def __init__(self, record: Record, *, estimates: Estimates | None = None) -> None:
+    def __init__(self, record: Record, *, fitted: FittedSeries | None = None) -> None:
         self.record = record
         self._tables: dict[str, pd.DataFrame] = {}
-        if estimates is not None:
-            self.__dict__["estimates"] = estimates
+        if fitted is not None:
+            self.__dict__["fitted"] = fitted
 
     def __reduce__(self) -> tuple[type, tuple[Record]]:
         return Vintage, (self.record,)
@@ -47,7 +49,7 @@ class Vintage:
     def load(cls, store: Store, header: Header) -> "Vintage":
         vintage = cls(store.read(header))
         with vintage._decoding():
-            expected = {STATE, folder.SUMMARY, *(f"{name}.csv" for name in vintage._manifest["columns"])}
+            expected = {STATE, folder.SUMMARY, *(f"{name}.csv" for name in vintage._manifest.columns)}
         if lost := expected - {*vintage.record.inputs, *vintage.record.published}:
             raise damaged(store.path, f"vintage {header.number} has lost {listing(sorted(lost))}")
         return vintage
@@ -56,27 +58,28 @@ class Vintage:
     def assemble(
         cls,
         header: Header,
-        estimates: Estimates,
+        fitted: FittedSeries,
         settings: Settings,
         tables: Mapping[str, pd.DataFrame],
         summary: Mapping[str, Any],
-        digests: Mapping[str, str],
+        digests: Digests,
     ) -> "Vintage":
         """A vintage that is ready to be stored."""
-        surveys = estimates.surveys
+        surveys = fitted.surveys
         data = {table_name(name, "data"): encoding.survey_rows(survey) for name, survey in surveys.items()}
         files = encoding.encode_tables({**tables, **data})
-        manifest = {
-            "settings": settings.for_later_files().to_dict(),
-            "surveys": {name: encoding.survey_facts(survey) for name, survey in surveys.items()},
-            "columns": {name: encoding.column_types(table) for name, table in {**tables, **data}.items()},
-            "digests": dict(digests),
-        }
+        manifest = Manifest(
+            format=current_format("vintage"),
+            settings=settings.for_later_files().to_dict(),
+            surveys={name: encoding.survey_facts(survey) for name, survey in surveys.items()},
+            columns={name: encoding.column_types(table) for name, table in {**tables, **data}.items()},
+            digests=digests,
+        )
         inputs = {f"{name}.csv": files.pop(f"{name}.csv") for name in data}
-        inputs[_MANIFEST] = encoding.encode_json(manifest)
-        inputs[STATE] = encoding.encode_json(estimates.state())
+        inputs[_MANIFEST] = encoding.encode_json(manifest.model_dump(exclude_defaults=True))
+        inputs[STATE] = encoding.encode_json(fitted.state())
         files[folder.SUMMARY] = encoding.encode_json(encoding.standard_json(summary))
-        return cls(Record(header, inputs, files), estimates=estimates)
+        return cls(Record(header, inputs, files), fitted=fitted)
 
     @property
     def number(self) -> int:
@@ -117,40 +120,38 @@ class Vintage:
         if name not in self._tables:
             content = {**self.record.published, **self.record.inputs}[f"{name}.csv"]
             with self._decoding():
-                self._tables[name] = encoding.decode_table(content, self._manifest["columns"][name])
+                self._tables[name] = encoding.decode_table(content, self._manifest.columns[name])
         return self._tables[name].copy()
 
     @property
     def fit(self) -> "Fit | LabourForce":
         """The fitted model, rebuilt from the stored data and parameters with no estimation."""
-        return self.estimates.fit
+        return self.fitted.fit
 
     @cached_property
     def settings(self) -> Settings:
         with self._decoding():
-            return Settings.build(self._manifest["settings"], source="its settings")
+            return Settings.build(self._manifest.settings, source="its settings")
 
     @cached_property
     def surveys(self) -> dict[str, Survey]:
         rows = {name: self.read(table_name(name, "data")) for name in self.settings.series}
         with self._decoding():
-            return {
-                name: encoding.rebuild_survey(rows[name], self._manifest["surveys"][name]) for name in rows
-            }
+            return {name: encoding.rebuild_survey(rows[name], self._manifest.surveys[name]) for name in rows}
 
     @cached_property
-    def estimates(self) -> Estimates:
+    def fitted(self) -> FittedSeries:
         surveys = self.surveys
         with self._decoding():
             # What was said on reading the files cannot be worked out again from the stored rows.
             told = {name: (self.summary[name] if name else self.summary)["notices"] for name in surveys}
             surveys = {name: replace(surveys[name], notices=tuple(told[name])) for name in surveys}
-            return Estimates.restore(json.loads(self.record.inputs[STATE]), surveys)
+            return FittedSeries.restore(json.loads(self.record.inputs[STATE]), surveys)
 
     @property
-    def digests(self) -> dict[str, str]:
+    def digests(self) -> Digests:
         """Fingerprints of the model and the data, by which a repeated run is recognised."""
-        return self._manifest["digests"]
+        return self._manifest.digests
 
     @property
     def files(self) -> dict[str, bytes]:
@@ -163,9 +164,10 @@ class Vintage:
         if content is None:
             return None
         with self._decoding():
-            period = self._manifest["columns"]["smoothed"]["period"]
+            period = self._manifest.columns["smoothed"]["period"]
             columns = content[: content.index(b"\n")].decode().split(",")
-            types = dict.fromkeys(columns, "number") | {"period": period, "region": "text"}
+            types: dict[str, ColumnType] = dict.fromkeys(columns, "number")
+            types |= {"period": period, "region": "text"}
             return encoding.decode_table(content, types)
 
     def export(self, path: str | os.PathLike[str]) -> Path:
@@ -190,9 +192,9 @@ class Vintage:
         return f"Vintage({header.number}: {facts}{', withdrawn' * self.withdrawn})"
 
     @cached_property
-    def _manifest(self) -> dict[str, Any]:
+    def _manifest(self) -> Manifest:
         with self._decoding():
-            return json.loads(self.record.inputs[_MANIFEST])
+            return Manifest.model_validate(migrate("vintage", json.loads(self.record.inputs[_MANIFEST])))
 
     @contextmanager
     def _decoding(self) -> Iterator[None]:

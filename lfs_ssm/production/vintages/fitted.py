@@ -9,7 +9,7 @@ import pandas as pd
 
 from lfs_ssm import structural
 from lfs_ssm.messages import InputError
-from lfs_ssm.production.settings import MAIN
+from lfs_ssm.production.model_files.settings import MAIN
 from lfs_ssm.structural import Discontinuity, Model
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.validation import AGGREGATE
@@ -23,13 +23,15 @@ _DETAILS = ("parameters", "biases", "coefficients", "events")
 
 
 @dataclass(frozen=True)
-class Estimates:
+class FittedSeries:
     """Tables come by series. The main one, which for a labour force is the rate, has an empty name."""
 
     fits: Mapping[str, "Fit"]
 
     @classmethod
-    def estimate(cls, model: Model, surveys: Mapping[str, Survey], progress: Progress = None) -> "Estimates":
+    def estimate(
+        cls, model: Model, surveys: Mapping[str, Survey], progress: Progress = None
+    ) -> "FittedSeries":
         def tell(series: str, stage: str, fraction: float) -> None:
             if progress:
                 progress(f"{stage} ({series})" if series else stage, fraction)
@@ -40,18 +42,20 @@ class Estimates:
         return cls(fits)
 
     @classmethod
-    def restore(cls, state: Mapping[str, Any], surveys: Mapping[str, Survey]) -> "Estimates":
+    def restore(cls, state: Mapping[str, Any], surveys: Mapping[str, Survey]) -> "FittedSeries":
         return cls({name: structural.Fit.restore(state[name], survey) for name, survey in surveys.items()})
 
     def state(self) -> dict[str, Any]:
         return {name: fit.state() for name, fit in self.fits.items()}
 
-    def hold(self, surveys: Mapping[str, Survey], model: Model | None = None) -> "Estimates":
+    def hold(self, surveys: Mapping[str, Survey], model: Model | None = None) -> "FittedSeries":
         """The same parameters on other data."""
         models = {name: model and model_for(name, model) for name in surveys}
-        return Estimates({name: self.fits[name].apply(surveys[name], model=models[name]) for name in surveys})
+        return FittedSeries(
+            {name: self.fits[name].apply(surveys[name], model=models[name]) for name in surveys}
+        )
 
-    def until(self, period: pd.Period) -> "Estimates":
+    def until(self, period: pd.Period) -> "FittedSeries":
         return self.hold({name: survey.until(period) for name, survey in self.surveys.items()})
 
     @cached_property

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from lfs_ssm.io.columns import SURVEY_COLUMNS, fill_down, match_columns, no_such_column, same_name
-from lfs_ssm.io.selection import apply_selection, labelled_text
-from lfs_ssm.io.sources import announcing, context_for, load
+from lfs_ssm.io.parsing.columns import SURVEY_COLUMNS, fill_down, match_columns, no_such_column, same_name
+from lfs_ssm.io.parsing.selection import apply_selection, labelled_text
+from lfs_ssm.io.parsing.sources import announcing, context_for, load
 from lfs_ssm.messages import InputError
-from lfs_ssm.production.model_file import is_model_file
-from lfs_ssm.production.settings import Data, Settings, reworded
+from lfs_ssm.production.model_files.model_file import is_model_file
+from lfs_ssm.production.model_files.settings import Data, Settings, reworded
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.problems import quote
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from lfs_ssm.production import fit_release, open_vintage, update_release
-from lfs_ssm.production.publication import round_keeping_sums
+from lfs_ssm.production.drafts.publication import round_keeping_sums
 
 REGIONS = list("abcdefg")
 NESTED = {"Total": REGIONS, "North": list("abcd"), "Coast": list("ab"), "South": list("ef")}

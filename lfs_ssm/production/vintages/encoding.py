@@ -14,10 +14,12 @@ import pandas as pd
 
 from lfs_ssm.io import write_csv
 from lfs_ssm.messages import collect_notices, notify
+from lfs_ssm.stored.manifest import ColumnType, SurveyFacts
 from lfs_ssm.survey import Rotation, Survey
 from lfs_ssm.survey.periods import FREQUENCY_CODES, frequency_of
 
-_PERIOD_TYPES = {"month": 12, "quarter": 4}
+_PERIOD_TYPES: dict[ColumnType, int] = {"month": 12, "quarter": 4}
+_TYPES_BY_KIND: dict[str, ColumnType] = {"f": "number", "i": "integer", "u": "integer", "b": "boolean"}
 _DTYPES = {"number": "object", "integer": "Int64", "boolean": "boolean"}
 
 
@@ -57,19 +59,17 @@ def encode_tables(tables: Mapping[str, pd.DataFrame]) -> dict[str, bytes]:
     return files
 
 
-def column_types(table: pd.DataFrame) -> dict[str, str]:
-    types = {}
-    for name, column in table.items():
-        if isinstance(column.dtype, pd.PeriodDtype):
-            types[name] = "month" if frequency_of(column.array) == 12 else "quarter"
-        else:
-            types[name] = {"f": "number", "i": "integer", "u": "integer", "b": "boolean"}.get(
-                column.dtype.kind, "text"
-            )
-    return types
+def column_types(table: pd.DataFrame) -> dict[str, ColumnType]:
+    return {name: _type_of(column) for name, column in table.items()}
 
 
-def decode_table(content: bytes, types: Mapping[str, str]) -> pd.DataFrame:
+def _type_of(column: pd.Series) -> ColumnType:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return next(name for name, count in _PERIOD_TYPES.items() if count == frequency_of(column.array))
+    return _TYPES_BY_KIND.get(column.dtype.kind, "text")
+
+
+def decode_table(content: bytes, types: Mapping[str, ColumnType]) -> pd.DataFrame:
     table = pd.read_csv(
         BytesIO(content),
         dtype={name: _DTYPES.get(kind, str) for name, kind in types.items()},
@@ -102,19 +102,25 @@ def survey_rows(survey: Survey) -> pd.DataFrame:
     return pd.concat([table, rows[rows.columns.intersection(table.columns)]], ignore_index=True)
 
 
-def survey_facts(survey: Survey) -> dict[str, Any]:
+def survey_facts(survey: Survey) -> SurveyFacts:
     """What `rebuild_survey` needs beside the rows."""
-    return {
-        "rotation": list(survey.rotation.offsets) if survey.rotation else None,
-        "kind": survey.kind,
-        "seasonally_adjusted": survey.seasonally_adjusted,
-        "unit": survey.unit,
-        "source": survey.source,
-    }
+    return SurveyFacts(
+        rotation=list(survey.rotation.offsets) if survey.rotation else None,
+        kind=survey.kind,
+        seasonally_adjusted=survey.seasonally_adjusted,
+        unit=survey.unit,
+        source=survey.source,
+    )
 
 
-def rebuild_survey(rows: pd.DataFrame, facts: Mapping[str, Any]) -> Survey:
-    rotation = Rotation(tuple(facts["rotation"])) if facts["rotation"] else None
+def rebuild_survey(rows: pd.DataFrame, facts: SurveyFacts) -> Survey:
     # Its notices were given when the data first came in.
     with collect_notices(quiet=True):
-        return Survey.from_table(rows, **{**facts, "rotation": rotation})
+        return Survey.from_table(
+            rows,
+            rotation=Rotation(tuple(facts.rotation)) if facts.rotation else None,
+            kind=facts.kind,
+            seasonally_adjusted=facts.seasonally_adjusted,
+            unit=facts.unit,
+            source=facts.source,
+        )

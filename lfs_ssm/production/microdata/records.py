@@ -13,9 +13,9 @@ import pandas as pd
 from lfs_ssm.composite import CompositeControls, modified_regression
 from lfs_ssm.composite.regression import ModifiedRegression
 from lfs_ssm.io import ReadOptions, read_table
-from lfs_ssm.io.columns import standard_name
+from lfs_ssm.io.parsing.columns import standard_name
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.production.microdata_spec import MEASURES, STATUSES, MicrodataSpec, plain_code
+from lfs_ssm.production.microdata.spec import MEASURES, STATUSES, MicrodataSpec, plain_code
 from lfs_ssm.survey import Rotation, Survey, parse_period
 from lfs_ssm.survey.periods import frequency_of
 from lfs_ssm.survey.problems import listing, quote
@@ -23,8 +23,6 @@ from lfs_ssm.weighting import PanelDesign, records, tabulate
 from lfs_ssm.weighting.adjustments.steps import apply_steps
 from lfs_ssm.weighting.tabulation import Tabulation
 from lfs_ssm.weighting.waves import periods_of, totals_of_weights
-
-__all__ = ["Microdata", "MicrodataSpec", "read_microdata", "tabulate_source"]
 
 _REPLICATES = 200
 _USUAL_COLUMNS = ("stratum", "cluster", "dwelling", "household", "person", "sex", "age")

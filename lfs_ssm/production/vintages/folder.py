@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.production.settings import COUNTS
+from lfs_ssm.production.model_files.settings import COUNTS
 
 SUMMARY = "summary.json"
 REPORT = "report.html"

@@ -3,7 +3,6 @@
 import pytest
 
 from lfs_ssm.production import (
-    batch,
     fit_batch,
     list_vintages,
     open_vintage,
@@ -12,7 +11,8 @@ from lfs_ssm.production import (
     update_release,
     withdraw_vintage,
 )
-from lfs_ssm.production.store import open_store
+from lfs_ssm.production.batches import batch
+from lfs_ssm.production.vintages.store import open_store
 
 
 def test_an_error_inside_the_lock_undoes_what_was_written(folder):

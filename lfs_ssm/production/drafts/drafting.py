@@ -11,14 +11,15 @@ import pandas as pd
 
 from lfs_ssm import __version__
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.production import encoding
-from lfs_ssm.production.estimation import Estimates, Progress, model_for
-from lfs_ssm.production.flags import events_found, shortened, surprises
-from lfs_ssm.production.incoming import Delivery, no_delivery, receive
-from lfs_ssm.production.publication import FIGURES, KEYS, carry_over, publishable, tabulate_revisions
-from lfs_ssm.production.settings import COUNTS, FORCE, Settings
-from lfs_ssm.production.store import Header
-from lfs_ssm.production.vintage import STATE, Vintage, table_name
+from lfs_ssm.production.drafts.flags import events_found, shortened, surprises
+from lfs_ssm.production.drafts.incoming import Delivery, no_delivery, receive
+from lfs_ssm.production.drafts.publication import FIGURES, KEYS, carry_over, publishable, tabulate_revisions
+from lfs_ssm.production.model_files.settings import COUNTS, FORCE, Settings
+from lfs_ssm.production.vintages import encoding
+from lfs_ssm.production.vintages.fitted import FittedSeries, Progress, model_for
+from lfs_ssm.production.vintages.store import Header
+from lfs_ssm.production.vintages.vintage import STATE, Vintage, table_name
+from lfs_ssm.stored.manifest import Digests
 from lfs_ssm.structural import Model
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.problems import listing
@@ -38,24 +39,27 @@ class Permissions:
     allow_jump: bool = False
 
 
-def fingerprints(model: Model, surveys: Mapping[str, Survey], settings: Settings) -> dict[str, str]:
-    data = {name: [s.table, encoding.survey_facts(s) | {"source": ""}] for name, s in surveys.items()}
-    return {
-        "model": _model_digest(model, settings),
-        "data": encoding.digest(data),
-        "settings": encoding.digest(settings.for_later_files().to_dict()),
+def fingerprints(model: Model, surveys: Mapping[str, Survey], settings: Settings) -> Digests:
+    data = {
+        name: [survey.table, encoding.survey_facts(survey).model_dump(exclude_defaults=True) | {"source": ""}]
+        for name, survey in surveys.items()
     }
+    return Digests(
+        model=_model_digest(model, settings),
+        data=encoding.digest(data),
+        settings=encoding.digest(settings.for_later_files().to_dict()),
+    )
 
 
 def _model_digest(model: Model, settings: Settings) -> str:
     return encoding.digest([model_for(series, model).to_dict() for series in settings.series])
 
 
-def draft_fit(estimates: Estimates, settings: Settings, *, number: int, previous: Vintage | None) -> Vintage:
+def draft_fit(fitted: FittedSeries, settings: Settings, *, number: int, previous: Vintage | None) -> Vintage:
     """A fit starts the published table afresh, whatever the policy."""
     flags = [
         _about(name, flag)
-        for name, fit in estimates.fits.items()
+        for name, fit in fitted.fits.items()
         for flag in shortened(events_found(fit, fit.survey.periods[-1:]))
     ]
     if previous is not None and previous.settings.publication.open_periods is not None:
@@ -65,14 +69,14 @@ def draft_fit(estimates: Estimates, settings: Settings, *, number: int, previous
     tables = {
         series: {
             "published": table,
-            "smoothed": estimates.smoothed[series],
-            "filtered": estimates.filtered[series],
+            "smoothed": fitted.smoothed[series],
+            "filtered": fitted.filtered[series],
         }
-        for series, table in _rounded(estimates, settings).items()
+        for series, table in _rounded(fitted, settings).items()
     }
-    header = _header(number, previous, "fit", estimates)
-    digests = fingerprints(estimates.model, estimates.surveys, settings)
-    return _complete(header, estimates, settings, tables, previous, flags, digests, estimated_in=number)
+    header = _header(number, previous, "fit", fitted)
+    digests = fingerprints(fitted.model, fitted.surveys, settings)
+    return _complete(header, fitted, settings, tables, previous, flags, digests, estimated_in=number)
 
 
 def draft_update(
@@ -88,7 +92,7 @@ def draft_update(
     """The vintage after `previous`, or None if it would be the same."""
     deliveries = _receive(previous, surveys, permissions, settings)
     merged = {name: delivery.survey for name, delivery in deliveries.items()}
-    if model is not None and _model_digest(model, settings) == previous.digests["model"]:
+    if model is not None and _model_digest(model, settings) == previous.digests.model:
         model = None
     estimated_in = previous.summary["estimated_in_vintage"]
     same = model is None and settings.for_later_files().to_dict() == previous.settings.to_dict()
@@ -98,22 +102,20 @@ def draft_update(
 
     revised = any(len(delivery.changes) for delivery in deliveries.values())
     if permissions.refit:
-        estimates, estimated_in = (
-            Estimates.estimate(model or previous.estimates.model, merged, progress),
+        fitted, estimated_in = (
+            FittedSeries.estimate(model or previous.fitted.model, merged, progress),
             number,
         )
     else:
-        estimates = _hold(previous, merged, model)
+        fitted = _hold(previous, merged, model)
     new_periods = next(iter(deliveries.values())).new_periods
     flags = [_about(name, flag) for name, delivery in deliveries.items() for flag in delivery.flags]
-    flags += [
-        _about(name, flag) for name, fit in estimates.fits.items() for flag in surprises(fit, new_periods)
-    ]
+    flags += [_about(name, flag) for name, fit in fitted.fits.items() for flag in surprises(fit, new_periods)]
 
-    flags += _closed_to_revision(deliveries, settings, estimates.survey, new_periods)
-    published = _published(previous, estimates, settings, new_periods)
+    flags += _closed_to_revision(deliveries, settings, fitted.survey, new_periods)
+    published = _published(previous, fitted, settings, new_periods)
     tables = {}
-    for series, filtered in estimates.filtered.items():
+    for series, filtered in fitted.filtered.items():
         if not permissions.refit and not revised:
             stored = previous.read(table_name(series, "filtered"))
             filtered, flag = _keep_real_time(
@@ -122,16 +124,17 @@ def draft_update(
             flags += flag
         tables[series] = {
             "published": published[series],
-            "smoothed": estimates.smoothed[series],
+            "smoothed": fitted.smoothed[series],
             "filtered": filtered,
         }
         if series in deliveries and len(deliveries[series].changes):
             tables[series]["data_revisions"] = deliveries[series].changes
     action = "refit" if permissions.refit else "revise" if revised else "update"
-    header = _header(number, previous, action, estimates)
-    digests = fingerprints(estimates.model, merged, settings)
-    digests["model"] = previous.digests["model"] if model is None else _model_digest(model, settings)
-    return _complete(header, estimates, settings, tables, previous, flags, digests, estimated_in=estimated_in)
+    header = _header(number, previous, action, fitted)
+    digests = fingerprints(fitted.model, merged, settings)
+    stated = previous.digests.model if model is None else _model_digest(model, settings)
+    digests = digests.model_copy(update={"model": stated})
+    return _complete(header, fitted, settings, tables, previous, flags, digests, estimated_in=estimated_in)
 
 
 def _receive(
@@ -155,19 +158,19 @@ def _about(series: str, sentence: str) -> str:
     return f"{series.capitalize()}: {sentence}" if series else sentence
 
 
-def _header(number: int, previous: Vintage | None, action: str, estimates: Estimates) -> Header:
-    survey = estimates.survey
+def _header(number: int, previous: Vintage | None, action: str, fitted: FittedSeries) -> Header:
+    survey = fitted.survey
     return Header(
         number, previous.number if previous else None, action, str(survey.periods[-1]), survey.source
     )
 
 
-def _hold(previous: Vintage, surveys: Mapping[str, Survey], model: Model | None) -> Estimates:
+def _hold(previous: Vintage, surveys: Mapping[str, Survey], model: Model | None) -> FittedSeries:
     if model is None:
         # This spares filtering the old data. After a failure, the long way tells whose fault it is.
         with suppress(KeyError, TypeError, ValueError):
-            return Estimates.restore(json.loads(previous.record.inputs[STATE]), surveys)
-    stored = previous.estimates
+            return FittedSeries.restore(json.loads(previous.record.inputs[STATE]), surveys)
+    stored = previous.fitted
     try:
         return stored.hold(surveys, model)
     except InputError as error:
@@ -183,12 +186,12 @@ def _hold(previous: Vintage, surveys: Mapping[str, Survey], model: Model | None)
         raise
 
 
-def _rounded(estimates: Estimates, settings: Settings) -> dict[str, pd.DataFrame]:
+def _rounded(fitted: FittedSeries, settings: Settings) -> dict[str, pd.DataFrame]:
     tables = {
         series: publishable(
-            table, *settings.rounding(series), parts=estimates.parts if series in estimates.fits else {}
+            table, *settings.rounding(series), parts=fitted.parts if series in fitted.fits else {}
         )
-        for series, table in estimates.smoothed.items()
+        for series, table in fitted.smoothed.items()
     }
     if settings.labour_force and (decimals := settings.publication.decimals) is not None:
         tables[FORCE][FIGURES] = sum(tables[count][FIGURES] for count in COUNTS)
@@ -197,16 +200,16 @@ def _rounded(estimates: Estimates, settings: Settings) -> dict[str, pd.DataFrame
 
 
 def _published(
-    previous: Vintage, estimates: Estimates, settings: Settings, new_periods: pd.PeriodIndex
+    previous: Vintage, fitted: FittedSeries, settings: Settings, new_periods: pd.PeriodIndex
 ) -> dict[str, pd.DataFrame]:
     """New periods are released one by one, so a figure closes at the same value however they arrive."""
     policy = settings.publication
     if policy.open_periods is None:
-        return _rounded(estimates, settings)
-    tables = {series: previous.read(table_name(series, "published")) for series in estimates.smoothed}
-    last = estimates.survey.periods[-1]
+        return _rounded(fitted, settings)
+    tables = {series: previous.read(table_name(series, "published")) for series in fitted.smoothed}
+    last = fitted.survey.periods[-1]
     for period in new_periods if len(new_periods) else [last + 1]:
-        fresh = _rounded(estimates.until(period) if period < last else estimates, settings)
+        fresh = _rounded(fitted.until(period) if period < last else fitted, settings)
         before = period - policy.open_periods
         tables = {series: carry_over(tables[series], fresh[series], before=before) for series in tables}
     return tables
@@ -258,12 +261,12 @@ def _first_moved(stored: pd.DataFrame, filtered: pd.DataFrame) -> pd.Period | No
 
 def _complete(
     header: Header,
-    estimates: Estimates,
+    fitted: FittedSeries,
     settings: Settings,
     figures: Mapping[str, dict[str, pd.DataFrame]],
     previous: Vintage | None,
     flags: Sequence[str],
-    digests: Mapping[str, str],
+    digests: Digests,
     *,
     estimated_in: int,
 ) -> Vintage:
@@ -273,15 +276,15 @@ def _complete(
         if previous is not None and table_name(series, "published") in previous.names:
             before = {name: previous.read(table_name(series, name)) for name in _COMPARED}
             own = own | {"revisions": tabulate_revisions(before, own)}
-        own = own | estimates.details(series)
+        own = own | fitted.details(series)
         tables |= {table_name(series, name): table for name, table in own.items()}
-    if steps := _forecast_steps(settings, previous, estimates.survey):
+    if steps := _forecast_steps(settings, previous, fitted.survey):
         try:
-            tables |= forecasts(estimates, steps)
+            tables |= forecasts(fitted, steps)
         except InputError as error:
             notify(f"No forecast was made: {error}")
     summary: dict[str, Any] = {
-        **estimates.summary(),
+        **fitted.summary(),
         "vintage": header.number,
         "action": header.action,
         "estimated_in_vintage": estimated_in,
@@ -290,11 +293,11 @@ def _complete(
         "package_version": header.package_version,
         "flags": list(dict.fromkeys(flags)),
     }
-    return Vintage.assemble(header, estimates, settings, tables, summary, digests)
+    return Vintage.assemble(header, fitted, settings, tables, summary, digests)
 
 
-def forecasts(estimates: Estimates, steps: int) -> dict[str, pd.DataFrame]:
-    return {table_name(series, "forecast"): table for series, table in estimates.forecast(steps).items()}
+def forecasts(fitted: FittedSeries, steps: int) -> dict[str, pd.DataFrame]:
+    return {table_name(series, "forecast"): table for series, table in fitted.forecast(steps).items()}
 
 
 def _forecast_steps(settings: Settings, previous: Vintage | None, survey: Survey) -> int:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from lfs_ssm.messages import InputError, collect_notices
-from lfs_ssm.production.incoming import receive
+from lfs_ssm.production.drafts.incoming import receive
 from lfs_ssm.survey import Survey
 
 
