@@ -53,6 +53,7 @@ def read_options(
 
     values: dict[str, Any] = base.model_dump(exclude_defaults=True) if base else {}
     lists: dict[str, list[str]] = {"select": list(select)} if select else {}
+    given: dict[str, str] = {}
     for item in read or ():
         key, equals, value = item.partition("=")
         if not equals or not value:
@@ -64,13 +65,22 @@ def read_options(
         if key in ("columns", "first_interview"):
             if not entry:
                 raise InputError(f"--read {item!r} lacks a name. Write --read {key}.NAME=VALUE.")
+            _once(f"{key}.{entry}", value, given)
             values.setdefault(key, {})[entry] = value
         elif entry:
             raise InputError(f"--read {item!r}: only columns and first_interview take a name after a point.")
         elif key in ("missing", "select"):
             lists.setdefault(key, []).append(value)
         else:
-            values[key] = value
+            values[key] = _once(key, value, given)
     if sheet is not None:
-        values["sheet"] = sheet
+        values["sheet"] = _once("sheet", sheet, given)
     return ReadOptions.build(values | lists, source="--read")
+
+
+def _once(key: str, value: str, given: dict[str, str]) -> str:
+    if given.setdefault(key, value) != value:
+        raise InputError(
+            f"{key.removeprefix('columns.')} is given twice, as {given[key]!r} and {value!r}. Keep one."
+        )
+    return value

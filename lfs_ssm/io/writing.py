@@ -2,16 +2,18 @@
 
 import os
 import re
+import stat
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.io.formats.files import require
+from lfs_ssm.io.formats.files import require, shown
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey.problems import listing, quote
 
@@ -39,11 +41,9 @@ def write_excel(sheets: Mapping[str, pd.DataFrame], path: str | os.PathLike[str]
         longest = max(map(len, _distinct_text(frame)), default=0)
         if len(frame) >= _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS or longest > _EXCEL_TEXT:
             raise InputError(f"The table {quote(name)} is too large for an Excel sheet. Write it as CSV.")
-    with (
-        replacing(Path(path)) as draft,
-        draft.open("wb") as stream,
-        xlsxwriter.Workbook(stream, {"constant_memory": True}) as book,
-    ):
+    # The workbook is packed in memory, as its writer would hide a full disk behind an error of its own.
+    content = BytesIO()
+    with xlsxwriter.Workbook(content, {"constant_memory": True}) as book:
         bold = book.add_format({"bold": True})
         for name, frame in zip(_sheet_names(list(sheets)), sheets.values(), strict=True):
             sheet = book.add_worksheet(name)
@@ -54,6 +54,8 @@ def write_excel(sheets: Mapping[str, pd.DataFrame], path: str | os.PathLike[str]
             for row, values in enumerate(frame.itertuples(index=False, name=None), start=1):
                 for column, value in enumerate(values):
                     _write_cell(sheet, row, column, value)
+    with replacing(Path(path)) as draft:
+        draft.write_bytes(content.getbuffer())
 
 
 def gather_in_excel(folder: str | os.PathLike[str], path: str | os.PathLike[str]) -> list[str]:
@@ -78,7 +80,14 @@ def _numbers_where_sure(texts: pd.Series) -> pd.Series:
     texts = texts.where(texts != "")
     if texts.name in ("period", "region") or not texts.dropna().str.fullmatch(_WRITTEN_NUMBER).all():
         return texts
-    return texts.map(float)
+    numbers = texts.map(float)
+    # Results are written in their shortest form, so 10.10 or 1.50 is a code.
+    written = [
+        text in (repr(number), f"{number:.0f}")
+        for text, number in zip(texts, numbers, strict=True)
+        if text == text
+    ]
+    return numbers if all(written) and numbers.nunique() == texts.nunique() else texts
 
 
 def _write_cell(sheet: Any, row: int, column: int, value: Any) -> None:
@@ -115,15 +124,40 @@ def _distinct_text(frame: pd.DataFrame) -> list[str]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give the name of a file to write.")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError):
-        raise InputError(f"{path.parent} is a file, or inside one. Choose another folder.") from None
+    """A draft that takes the place of `path`, with its permissions, once the block has written it."""
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
+        if path.is_dir():
+            raise InputError(f"{shown(path)} is a folder. Give the name of a file to write.")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError):
+            raise InputError(
+                f"{shown(path.parent)} is a file, or inside one. Choose another folder."
+            ) from None
+        old = path.stat() if path.exists() else None
+        if old:
+            # Embargoed results must not be readable by others even while they are written.
+            draft.touch(mode=0o600)
         yield draft
+        if old:
+            _copy_permissions(old, draft)
         os.replace(draft, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), shown(path)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _copy_permissions(old: os.stat_result, draft: Path) -> None:
+    mode = stat.S_IMODE(old.st_mode)
+    if draft.stat().st_gid != old.st_gid:
+        try:
+            os.chown(draft, -1, old.st_gid)
+        except OSError:
+            # What the old group was allowed must not pass to another.
+            mode &= ~stat.S_IRWXG
+    # Some network drives have no modes.
+    with suppress(OSError):
+        draft.chmod(mode)

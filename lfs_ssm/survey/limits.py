@@ -2,6 +2,8 @@
 
 MAX_FILE_BYTES = 200_000_000
 MAX_UNPACKED_BYTES = 200_000_000
+# Person files are read in pieces, and only the columns that are needed.
+MAX_STREAMED_BYTES = 4_000_000_000
 MAX_MODEL_FILE_BYTES = 10_000_000
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 20_000

@@ -1,3 +1,7 @@
+import os
+import sys
+
+import pandas as pd
 import pytest
 
 from lfs_ssm.cli.reading import read_options
@@ -84,3 +88,27 @@ def test_read_options_lie_over_a_model_files():
 def test_a_bad_read_option(cli, item, tmp_path):
     done = cli("check", FORMS["clean"](FRAME, tmp_path), "--read", item)
     assert (done.code, "--read" in done.err) == (2, True)
+
+
+def test_an_option_given_twice_is_refused(cli, tmp_path):
+    path = FORMS["clean"](FRAME, tmp_path)
+    for twice in (["--read", "se=a", "--read", "columns.se=b"], ["--sheet", "1", "--read", "sheet=2"]):
+        assert "given twice" in cli("check", path, *twice).err
+
+
+def test_excel_keeps_codes_apart_that_are_the_same_number(cli, tmp_path):
+    openpyxl = pytest.importorskip("openpyxl")
+    save(tmp_path, "class,estimate\n10.1,10.0\n10.10,1e-07\n", "figures.csv")
+    assert cli("excel", tmp_path).code == 0
+    rows = list(openpyxl.load_workbook(tmp_path / "results.xlsx").active.values)
+    assert rows[1:] == [("10.1", 10), ("10.10", 1e-07)]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such name")
+@pytest.mark.parametrize("form", ["clean", "stata"])
+def test_a_file_name_in_latin_1(form, cli, tmp_path):
+    quarters = made_up_survey(pd.period_range("2019Q1", periods=12, freq="Q"))
+    path = FORMS[form](quarters, tmp_path).rename(tmp_path / os.fsdecode("chômage".encode("latin-1")))
+    assert cli("check", path).out.startswith("chômage\n")
+    assert "chômage2 does not exist" in cli("check", f"{path}2").err
+    assert cli("fit", path, "--no-report", "--out", tmp_path / "out").code == 0

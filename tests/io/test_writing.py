@@ -1,8 +1,11 @@
+import errno
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from lfs_ssm.io import read_table, write_csv, write_excel
+from lfs_ssm.io.writing import replacing
 from lfs_ssm.messages import InputError, collect_notices
 
 FRAME = pd.DataFrame(
@@ -27,11 +30,11 @@ def test_csv_keeps_names_and_every_digit(tmp_path):
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     def fill_the_disk(self, path, **options):
         path.write_text("half")
-        raise OSError("No space left on device")
+        raise OSError(errno.ENOSPC, "No space left on device", str(path))
 
     (tmp_path / "out.csv").write_text("old")
     monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match=r"No space.*out\.csv"):
         write_csv(FRAME, tmp_path / "out.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
@@ -54,3 +57,26 @@ def test_text_stays_text_in_excel(tmp_path):
     ]
     assert [cell.value for cell in book.active[3]] == ["2024Q2", "NA", None]
     assert book.active["C5"].value == pytest.approx(1 / 3, rel=1e-15)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o444])
+def test_a_replaced_file_keeps_its_mode_and_its_draft_is_private(mode, tmp_path):
+    path = tmp_path / "out.csv"
+    path.touch()
+    path.chmod(mode)
+    with replacing(path) as draft:
+        draft.write_text("new")
+        assert draft.stat().st_mode & 0o077 == 0
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", mode)
+
+
+@pytest.mark.parametrize("code", [errno.EROFS, errno.EACCES, errno.ENOSPC])
+def test_a_workbook_that_cannot_be_written_is_named(code, tmp_path, monkeypatch):
+    def refuse(path, content):
+        raise OSError(code, "Refused", str(path))
+
+    pytest.importorskip("xlsxwriter")
+    monkeypatch.setattr(type(tmp_path), "write_bytes", refuse)
+    with pytest.raises(OSError) as caught:
+        write_excel({"a": FRAME}, tmp_path / "out.xlsx")
+    assert (caught.value.errno, caught.value.filename) == (code, str(tmp_path / "out.xlsx"))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Grid, PackedCells
+from lfs_ssm.io.formats.streams import looks_fixed_width
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _SAMPLE_CHARACTERS = 200_000
@@ -20,6 +21,11 @@ _QUOTE_REMEDY = 'a quotation mark (") opens here and is not closed on the line. 
 def read_grid(text: str, context: Context) -> Grid:
     if re.match(r'\s*(<(\?xml|!doctype|html|table)|\[?\s*\{\s*")', text[:200], re.IGNORECASE):
         raise context.error("this is a web page, XML or JSON, not a table. Download or save it as CSV.")
+    if looks_fixed_width(text) and context.options.separator is None:
+        raise context.error(
+            "it has fields of fixed width and no header. For person records, give the layout in the model "
+            "file, as in layout = { HRMIS = [63, 64] }; otherwise save it as CSV with a header."
+        )
     text = _without_outer_quotes(text, context)
     declared = re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE)
     if declared:

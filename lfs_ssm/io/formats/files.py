@@ -10,10 +10,12 @@ import re
 import tomllib
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from io import BytesIO
 from pathlib import Path, PurePosixPath
 from types import ModuleType
-from typing import Any
+from typing import IO, Any
 
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey import limits
@@ -28,7 +30,7 @@ _MARKS = (
 )
 _COMPRESSORS: dict[bytes, tuple[str, Any]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
-    b"BZh9": ("bzip2", bz2.open),
+    rb"BZh[1-9]1AY": ("bzip2", bz2.open),
     b"\xfd7zXZ": ("xz", lzma.open),
 }
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
@@ -46,14 +48,32 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         raise InputError(f'{purpose} needs an optional package: pip install "lfs-ssm[{extra}]".') from None
 
 
+def shown(path: str | os.PathLike[str]) -> str:
+    """A file's name as text that can be printed and stored, even if the system holds it in Latin-1."""
+    name = os.fspath(path)
+    try:
+        name.encode()
+    except UnicodeEncodeError:
+        return re.sub("[\udc80-\udcff]+", _recoded, name)
+    return name
+
+
+def _recoded(escapes: re.Match[str]) -> str:
+    raw = escapes[0].encode(errors="surrogateescape")
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
 def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> str:
     """A small text file in any usual encoding, without its byte-order mark and with `\\n` line endings."""
-    return decode(read_bytes(Path(path), limits.MAX_MODEL_FILE_BYTES), Path(path).name, encoding)[0]
+    return decode(read_bytes(Path(path), limits.MAX_MODEL_FILE_BYTES), shown(Path(path).name), encoding)[0]
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A TOML file, as `read_text` decodes it."""
-    text, name = read_text(path), Path(path).name
+    text, name = read_text(path), shown(Path(path).name)
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -72,18 +92,18 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         if path.is_dir():
-            raise InputError(f"{path} is a folder. Give the name of a file.")
+            raise InputError(f"{shown(path)} is a folder. Give the name of a file.")
         with path.open("rb") as stream:
             size = os.fstat(stream.fileno()).st_size
             # A pipe reports no size, so the read is bounded too.
             data = b"" if size > limit else stream.read(size + 1 if size else limit + 1)
     except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the name and the folder.") from None
+        raise InputError(f"{shown(path)} does not exist. Check the name and the folder.") from None
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        raise InputError(f"{shown(path)} cannot be read: {error.strerror}.") from None
     if max(size, len(data)) > limit:
         raise InputError(
-            f"{path.name} is over the limit of {limit // 10**6} MB. Keep only the rows and columns that "
+            f"{shown(path.name)} is over the limit of {limit // 10**6} MB. Keep only the rows and columns that "
             "you need, or save a table as Parquet."
         )
     return data
@@ -101,8 +121,7 @@ def unpack(data: bytes, name: str, member: str | None) -> tuple[bytes, list[str]
     chosen = False
     try:
         for _ in range(3):
-            packing = next((value for magic, value in _COMPRESSORS.items() if data.startswith(magic)), None)
-            if packing:
+            if packing := _packing(data):
                 data = _read_bounded(packing[1](BytesIO(data)), name)
                 steps.append(packing[0])
             elif is_workbook_archive(data):
@@ -123,6 +142,39 @@ def unpack(data: bytes, name: str, member: str | None) -> tuple[bytes, list[str]
     if member is not None and not chosen:
         notify(f"{name}: the option member is not used, as this is not a zip archive.")
     return data, steps
+
+
+def _packing(start: bytes) -> tuple[str, Any] | None:
+    return next((value for magic, value in _COMPRESSORS.items() if re.match(magic, start)), None)
+
+
+@contextmanager
+def open_unpacked(path: Path, name: str, member: str | None) -> Iterator[tuple[IO[bytes], bool]]:
+    """A file's content as a stream, and whether it is unpacked on the way."""
+    try:
+        with ExitStack() as stack:
+            stream: IO[bytes] = stack.enter_context(path.open("rb"))
+            file, start, size = stream, stream.read(16), path.stat().st_size
+            stream.seek(0)
+            if packing := _packing(start):
+                stream = stack.enter_context(packing[1](file))
+            elif start.startswith(b"PK\x03\x04"):
+                archive = stack.enter_context(zipfile.ZipFile(file))
+                if _WORKBOOK_PARTS.isdisjoint(archive.namelist()):
+                    inner = archive.getinfo(_choose_member(archive.namelist(), name, member))
+                    stream, size = stack.enter_context(archive.open(inner)), inner.file_size
+                file.seek(0)
+            if size > limits.MAX_STREAMED_BYTES:
+                raise InputError(
+                    f"{name} is over the limit of {limits.MAX_STREAMED_BYTES // 10**6:,} MB. "
+                    "Split it into a file for each period."
+                )
+            yield stream, stream is not file
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{name} cannot be read ({reason}). Check the file, or download it again.") from None
 
 
 def _read_bounded(stream: Any, name: str) -> bytes:

@@ -2,8 +2,11 @@
 
 import re
 import tempfile
-from io import BytesIO
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from io import BufferedReader, BytesIO
 from pathlib import Path
+from typing import IO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,7 @@ import pandas as pd
 from lfs_ssm.io.context import Context, Table, cell_text
 from lfs_ssm.io.formats.files import require
 from lfs_ssm.messages import InputError
+from lfs_ssm.survey import limits
 
 _SAS_MAGIC = bytes(12) + bytes.fromhex("c2ea8160")
 _SIGNATURES = (
@@ -30,19 +34,35 @@ _PERIOD_FORMATS = (
 _SAS_DAY_FORMATS = re.compile("NLDATE|EURDF(DE|DD|MY|WDX|WKX)|WORDDAT|WEEKDAT|JULIAN")
 
 
+class Part(NamedTuple):
+    """What to read of a file: the columns that `choose` picks from its names, and its first `rows`."""
+
+    choose: Callable[[list[str]], list[str]] = list
+    rows: int | None = None
+
+
+_WHOLE = Part()
+
+
 def is_typed_file(data: bytes) -> bool:
     return any(re.match(signature, data) for signature, _, _ in _SIGNATURES)
 
 
-def read_typed_file(data: bytes, context: Context) -> Table | None:
-    """None unless the bytes are in one of these formats."""
+def read_typed_file(source: bytes | Path | IO[bytes], context: Context, part: Part = _WHOLE) -> Table | None:
+    """None unless the content is in one of these formats. Its stated size is checked before it is loaded."""
+    if isinstance(source, Path):
+        with source.open("rb") as stream:
+            return read_typed_file(stream, context, part)
+    file = BytesIO(source) if isinstance(source, bytes) else source
+    start = file.read(64)
+    file.seek(0)
     for signature, label, reader in _SIGNATURES:
-        if re.match(signature, data):
+        if re.match(signature, start):
             context.detected(label, notable=False)
             try:
-                return (
-                    _read_with_pyreadstat(data, reader, context) if reader else _read_parquet(data, context)
-                )
+                if reader:
+                    return _read_with_pyreadstat(file, reader, part, context)
+                return _read_parquet(file, part, context)
             except InputError:
                 raise
             except Exception as error:  # Each reader has its own family of errors for a damaged file.
@@ -73,9 +93,9 @@ def from_frame(source: pd.DataFrame | pd.Series) -> Table:
 
 def _counted_from_one(frame: pd.DataFrame) -> Table:
     table = from_frame(frame)
-    for name in table.frame.columns[
-        (table.frame.dtypes == "float32") & ~table.frame.columns.duplicated(False)
-    ]:
+    for name in [name for name, kind in table.frame.dtypes.items() if kind == np.float32]:
+        if table.frame[name].ndim > 1:
+            continue
         # Stata's default type stores 7.1 as 7.0999999, which would count as a revision of the 7.1 in a CSV file.
         codes, values = pd.factorize(table.frame[name].to_numpy(), use_na_sentinel=False)
         table.frame[name] = values.astype(str).astype(float)[codes]
@@ -83,21 +103,47 @@ def _counted_from_one(frame: pd.DataFrame) -> Table:
     return table
 
 
-def _read_parquet(data: bytes, context: Context) -> Table:
-    parquet = require("pyarrow.parquet", "parquet", f"Reading {context.name}")
-    size = parquet.read_metadata(BytesIO(data))
-    context.check_size(size.num_rows, size.num_columns)
-    return _counted_from_one(pd.read_parquet(BytesIO(data), engine="pyarrow"))
+def _read_parquet(file: IO[bytes], part: Part, context: Context) -> Table:
+    parquet = require("pyarrow.parquet", "parquet", f"Reading {context.name}").ParquetFile(file)
+    columns = part.choose(parquet.schema_arrow.names)
+    context.check_size(parquet.metadata.num_rows, len(columns))
+    if part.rows is None or not parquet.metadata.num_rows:
+        cells = parquet.read(columns, use_pandas_metadata=True)
+    else:
+        cells = next(parquet.iter_batches(part.rows, columns=columns, use_pandas_metadata=True))
+    return _counted_from_one(cells.to_pandas())
 
 
-def _read_with_pyreadstat(data: bytes, reader: str, context: Context) -> Table:
-    read = getattr(require("pyreadstat", "stats-files", f"Reading {context.name}"), reader)
+@contextmanager
+def _on_disk(file: IO[bytes], context: Context) -> Iterator[str]:
+    """pyreadstat takes only paths, and only those that are valid text."""
+    if isinstance(file, BufferedReader) and str(file.name).isascii():
+        yield str(file.name)
+        return
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data")
-        path.write_bytes(data)
-        size = read(str(path), metadataonly=True, encoding=context.options.encoding)[1]
-        context.check_size(size.number_rows or 0, size.number_columns)
-        frame, about = read(str(path), encoding=context.options.encoding)
+        with Path(folder, "data").open("wb") as copy:
+            while chunk := file.read(1 << 22):
+                if copy.write(chunk) and copy.tell() > limits.MAX_STREAMED_BYTES:
+                    raise context.error("it unpacks to over the limit. Split it into a file for each period.")
+        yield copy.name
+
+
+def _read_with_pyreadstat(file: IO[bytes], reader: str, part: Part, context: Context) -> Table:
+    read = getattr(require("pyreadstat", "stats-files", f"Reading {context.name}"), reader)
+    with _on_disk(file, context) as path:
+        size = read(path, metadataonly=True, encoding=context.options.encoding)[1]
+        columns = part.choose(size.column_names)
+        # A SAS transport file does not state its rows, but has no more than fit in it.
+        stated = size.number_rows or (
+            reader == "read_xport"
+            and Path(path).stat().st_size // max(sum(size.variable_storage_width.values()), 1)
+        )
+        context.check_size(stated, len(columns))
+        if not columns:
+            return Table(pd.DataFrame(), typed=True)
+        frame, about = read(
+            path, usecols=columns, row_limit=part.rows or 0, encoding=context.options.encoding
+        )
     for name, display in about.original_variable_types.items():
         if _SAS_DAY_FORMATS.match(display or "") and pd.api.types.is_numeric_dtype(frame[name]):
             frame[name] = pd.to_datetime(frame[name], unit="D", origin="1960-01-01")

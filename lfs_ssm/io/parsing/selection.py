@@ -16,7 +16,15 @@ _VALUES = ("period", "estimate", "se", "variance", "cv", "labour_force", "n")
 _EVERY = "*"
 
 
-def apply_selection(table: Table, found: Mapping[str, str], context: Context) -> list[str]:
+def selected_columns(context: Context) -> list[str] | None:
+    """The columns that `select` names. None if a condition is a bare value, which any column may hold."""
+    conditions = [_CONDITION.fullmatch(condition.strip()) for condition in context.options.select]
+    return [parts[1] for parts in conditions if parts] if all(conditions) else None
+
+
+def apply_selection(
+    table: Table, found: Mapping[str, str], context: Context, *, may_leave_none: bool = False
+) -> list[str]:
     """Drop the rows that `select` leaves out, and return the columns from which values were chosen.
 
     Values of one column are alternatives, and conditions on different columns must all hold.
@@ -37,7 +45,7 @@ def apply_selection(table: Table, found: Mapping[str, str], context: Context) ->
             rows = _in_range(cells, ">=", value, condition, context) & _in_range(
                 cells, "<=", value, condition, context
             )
-        if not rows.any():
+        if not rows.any() and not may_leave_none:
             options = listing(map(quote, cells.unique()), 25)
             if operator != "!=":
                 raise context.error(f"column {quote(column)} has no value {quote(value)}. It has {options}.")
@@ -48,7 +56,7 @@ def apply_selection(table: Table, found: Mapping[str, str], context: Context) ->
             chosen[column] = chosen.get(column, False) | rows
     for rows in chosen.values():
         keep &= rows
-    if not keep.any():
+    if not keep.any() and not may_leave_none:
         raise context.error(f"no row meets all of {listing(map(quote, context.options.select))}.")
     context.detected(f"{keep.sum():,} of {len(keep):,} rows selected", notable=False)
     table.frame = frame[keep]

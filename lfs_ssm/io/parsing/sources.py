@@ -12,7 +12,7 @@ import pandas as pd
 
 from lfs_ssm.io.context import Context, Grid, Table
 from lfs_ssm.io.formats.delimited import read_grid
-from lfs_ssm.io.formats.files import decode, is_workbook_archive, read_bytes, unpack
+from lfs_ssm.io.formats.files import decode, is_workbook_archive, read_bytes, shown, unpack
 from lfs_ssm.io.formats.typed_files import from_frame, is_typed_file, read_typed_file
 from lfs_ssm.io.formats.workbooks import read_sheets
 from lfs_ssm.io.options import ReadOptions
@@ -32,7 +32,7 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 def context_for(source: Source, options: Options) -> Context:
     if not isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
         raise InputError(f"The data must be a file's path or a DataFrame, not {type(source).__name__}.")
-    name = Path(source).name if isinstance(source, str | os.PathLike) else "data"
+    name = shown(Path(source).name) if isinstance(source, str | os.PathLike) else "data"
     return Context(name, options if isinstance(options, ReadOptions) else ReadOptions.build(options or {}))
 
 
