@@ -40,15 +40,68 @@ def as_floats(column: pd.Series) -> np.ndarray:
 def as_labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Codes (-1 for a blank) and their text, so that 7, 7.0 and "7" match across tables but "07" does not."""
     codes, values = pd.factorize(column)
-    text = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in values]
+    text = [_label(value) for value in values]
     merged, labels = pd.factorize(pd.Series([t if t.strip() else None for t in text], dtype=object))
     return np.append(merged, -1)[codes], list(labels)
+
+
+def _label(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        # Nullable and Arrow columns can hold a NaN apart from their own blank.
+        return "" if np.isnan(value) else str(int(value)) if value.is_integer() else str(value)
+    return str(value)
+
+
+def is_blank(column: pd.Series) -> np.ndarray:
+    """Missing values, and text with nothing but spaces."""
+    if column.dtype.kind in "biuf":
+        return np.isnan(as_floats(column))
+    codes, values = pd.factorize(column)
+    spaces = [isinstance(value, str) and not value.strip() for value in values.tolist()]
+    return np.array([*spaces, True])[codes]
+
+
+def content_ranks(frame: pd.DataFrame) -> np.ndarray:
+    """Each row's place when sorted by its values. Random draws in this order do not depend on the file's.
+
+    Numbers are compared before labels, so that renaming seldom changes the order.
+    """
+    columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
+    ranks = np.zeros(len(frame), dtype=np.int64)
+    for column in sorted(columns, key=lambda column: column.dtype.kind not in "biuf"):
+        if ranks.max(initial=0) + 1 >= len(frame):
+            break
+        values = as_floats(column) if column.dtype.kind in "biuf" else as_text(column.astype(str))
+        codes = pd.factorize(values, sort=True)[0] + 1
+        ranks = pd.factorize(ranks * (codes.max() + 1) + codes, sort=True)[0]
+    return np.argsort(np.argsort(ranks, kind="stable"))
 
 
 def as_text(column: pd.Series) -> np.ndarray:
     """Each row's label, as `as_labels` writes it, and "" for a blank."""
     codes, labels = as_labels(column)
     return np.array([*labels, ""], dtype=object)[codes]
+
+
+def cells_as_series(table: pd.Series | pd.DataFrame) -> pd.Series:
+    """A crosstab, with or without its margins, as one value for each filled cell. A Series stays as it is."""
+    if isinstance(table, pd.Series):
+        return table
+    values = np.column_stack([as_floats(table.iloc[:, position]) for position in range(table.shape[1])])
+    last_row, last_column = (np.ravel(labels[-1])[0] for labels in (table.index, table.columns))
+    if min(table.shape) > 1 and last_row == last_column:
+        rows_add_up = np.allclose(np.nansum(values[:-1], axis=0), values[-1], atol=0)
+        columns_add_up = np.allclose(np.nansum(values[:, :-1], axis=1), values[:, -1], atol=0)
+        if last_row == "All" or (rows_add_up and columns_add_up):
+            table, values = table.iloc[:-1, :-1], values[:-1, :-1]
+    rows, columns = (labels.to_frame(index=False) for labels in (table.index, table.columns))
+    index = pd.MultiIndex.from_frame(rows.merge(columns, how="cross"))
+    return pd.Series(values.ravel(), index=index).dropna()
+
+
+def is_crosstab(table: object) -> bool:
+    """Whether the headings are the values of a named column, as `crosstab` and `unstack` leave them."""
+    return isinstance(table, pd.DataFrame) and None not in (*table.columns.names, *table.index.names)
 
 
 def independent_columns(matrix: np.ndarray, tolerance: float = 1e-8) -> np.ndarray:

@@ -1,21 +1,20 @@
 """Calibration of a design to labelled tables of totals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lfs_ssm.checks import as_floats
+from lfs_ssm.checks import as_floats, is_blank
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.weighting import records
 from lfs_ssm.weighting.design import Design, group_means, indicator
 from lfs_ssm.weighting.records import Columns
 from lfs_ssm.weighting.solver import calibrate_weights
-
-Totals: TypeAlias = Mapping[str, Any] | pd.DataFrame | Sequence[pd.DataFrame]
+from lfs_ssm.weighting.totals import Totals, as_tables, summed_variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +50,34 @@ def calibrate(
 ) -> Calibration:
     """Move the weights, and every replicate, as little as possible to meet known totals.
 
-    `totals` is a table, or a list of tables, whose other columns name cells of the records and whose column
-    `total` holds their counts (or the sums of the column named in a column `variable`). A mapping such as
-    `{"sex": {"F": 520, "M": 480}, "income": 3.1e7}` does too. `method` is linear, raking, logit or truncated;
-    `bounds` limit new weight over old. Members of a `household` get one weight.
+    Parameters
+    ----------
+    design : Design
+        The sample.
+    totals : DataFrame, Series, mapping, or a list of them
+        A table whose column `total` holds counts (or sums of the column named in a column `variable`) and
+        whose other columns name cells of the records; what `groupby(...).sum()` or `crosstab` returns; or a
+        mapping such as `{"sex": {"F": 520, "M": 480}, "income": 3.1e7}`.
+    method : {"linear", "raking", "logit", "truncated"}, default "linear"
+        The distance between old and new weights.
+    bounds : (float, float), optional
+        Limits on a new weight over the old. The last two methods need them.
+    household : str or list of str, optional
+        Columns whose members get one weight.
+
+    Returns
+    -------
+    Calibration
+        `table` (`control, total, before, after`), `weights`, `factors` and the new `design`.
+
+    Raises
+    ------
+    InputError
+        If a cell has records but no total or the reverse, the totals disagree, or the bounds are impossible.
+    ConvergenceError
+        If no weights are found.
     """
-    controls = match_controls(design.data, totals)
+    controls = match_controls(design.data, totals, design.weights)
     x, start, homes = controls.x, design.weights, None
     replicates = design.replicates
     if household:
@@ -73,6 +94,8 @@ def calibrate(
         listed = ", ".join(controls.names[k] for k in solution.redundant[:5])
         notify(f"Collinear controls, met through the others: {len(solution.redundant)} ({listed}).")
     report_negative(solution.weights)
+    if not 1 / 3 < (growth := solution.weights.sum() / start.sum()) < 3:
+        notify(f"Calibration multiplies the sum of the weights by {growth:.3g}. Check the totals' unit.")
     before, after = controls.x.T @ design.weights, controls.x.T @ solution.weights
     index = design.data.index
     steps = (*design.calibrations, (x, start, homes))
@@ -108,20 +131,19 @@ def report_negative(weights: np.ndarray) -> None:
         notify(f"Calibrated weights below zero: {(weights < 0).sum():,}. Raking or bounds prevent that.")
 
 
-def match_controls(data: pd.DataFrame, totals: Totals) -> Controls:
+def match_controls(data: pd.DataFrame, totals: Totals, weights: np.ndarray | None = None) -> Controls:
     """Match labelled totals to the records by name, whatever their order."""
     parts = []
     for table in as_tables(totals):
-        if "total" not in table.columns:
-            raise InputError(
-                f"The table of totals by {', '.join(map(str, table.columns))} needs a column 'total'."
-            )
-        variables = records.text(table["variable"]) if "variable" in table else np.full(len(table), "")
+        if "variable" in table:
+            variables = records.text(table["variable"])
+        else:
+            variables = np.full(len(table), summed_variable(table, data, weights), dtype=object)
         keys = [column for column in table.columns if column not in ("total", "variable")]
         for variable in dict.fromkeys(variables):
             rows = table[variables == variable]
             # In one long table of several margins, a blank label means that the margin does not use it.
-            filled = rows[keys].notna() & (rows[keys].astype(str) != "")
+            filled = pd.DataFrame({key: ~is_blank(rows[key]) for key in keys}, index=range(len(rows)))
             pattern = records.codes(filled, keys)
             for first in np.sort(records.first_rows(pattern)):
                 used = [key for key in keys if filled[key].iloc[first]]
@@ -133,21 +155,6 @@ def match_controls(data: pd.DataFrame, totals: Totals) -> Controls:
         np.concatenate([part.totals for part in parts]),
         [name for part in parts for name in part.names],
     )
-
-
-def as_tables(totals: Totals) -> list[pd.DataFrame]:
-    if isinstance(totals, pd.DataFrame):
-        return [totals]
-    if not isinstance(totals, Mapping):
-        if not all(isinstance(table, pd.DataFrame) for table in totals):
-            raise InputError("Totals are matched by name. Give tables with a column 'total', or a mapping.")
-        return list(totals)
-    return [
-        pd.DataFrame({"variable": [name], "total": [value]})
-        if np.isscalar(value)
-        else pd.DataFrame({name: list(dict(value)), "total": list(dict(value).values())})
-        for name, value in totals.items()
-    ]
 
 
 def _margin(data: pd.DataFrame, table: pd.DataFrame, keys: list[str], variable: str) -> Controls:

@@ -8,28 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lfs_ssm.checks import choose
+from lfs_ssm.checks import choose, content_ranks, is_blank
 from lfs_ssm.messages import InputError, notify
+from lfs_ssm.survey.problems import listing
 from lfs_ssm.weighting import records
 from lfs_ssm.weighting.newton import times_rows
 from lfs_ssm.weighting.records import Columns
+from lfs_ssm.weighting.replicates import Replicates, rao_wu, supplied_replicates
 from lfs_ssm.weighting.solver import regression_residuals
 
 SingleCluster = Literal["collapse", "certainty", "error"]
-
-
-@dataclass(frozen=True, eq=False)
-class Replicates:
-    """Weights (records x replicates); a variance is the sum of `factors` times the squared deviations."""
-
-    weights: np.ndarray
-    factors: np.ndarray
-    centre: Literal["estimate", "mean"] = "estimate"
-
-    def deviations(self, estimate: np.ndarray, replicated: np.ndarray) -> np.ndarray:
-        """D with covariance D D', from estimates and their replicates (replicates on the last axis)."""
-        middle = replicated.mean(axis=-1) if self.centre == "mean" else np.asarray(estimate)
-        return (replicated - middle[..., None]) * np.sqrt(self.factors)
+ROUNDING = 1e-12  # a standard error under this share of the values' size is zero
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,19 +50,48 @@ class Design:
         replicate_factor: float | Sequence[float] | None = None,
         single_cluster: SingleCluster = "collapse",
     ) -> "Design":
-        """Describe a sample. `population` names the column with the stratum's number of clusters, if finite.
+        """Describe a sample.
 
-        `replicates` names columns of replicate weights; `replicate_factor` multiplies their squared
-        deviations (default one over their number, as for a bootstrap).
+        Parameters
+        ----------
+        data : DataFrame
+            One row for each sampled record, in the domains of interest or not.
+        weight : str, default "weight"
+            The column with the number of units that each record stands for.
+        strata, cluster : str or list of str, optional
+            The strata, and the primary sampling units within them. By default there is one stratum and each
+            record is a cluster. A stratum whose weights are all 1, beside larger ones, is fully enumerated.
+        population : str, optional
+            The column with the stratum's number of clusters in the population. Without it, clusters count as
+            drawn with replacement.
+        replicates : list of str, optional
+            Columns of replicate weights, or of multipliers of `weight`.
+        replicate_factor : float or list of float, optional
+            The factor on the replicates' squared deviations. The default, one over their number, suits a
+            bootstrap.
+        single_cluster : {"collapse", "certainty", "error"}, default "collapse"
+            What to do with a stratum of one cluster.
+
+        Returns
+        -------
+        Design
+
+        Raises
+        ------
+        InputError
+            If a weight or label is unusable, or the replicates do not belong to the weights.
         """
         if data.empty:
             raise InputError("There are no records.")
         weights = records.numbers(data, weight, negative=False)
+        if not weights.any():
+            raise InputError(f"Every {weight} is zero. Name the column of survey weights.")
         stratum = records.codes(data, strata)
         unit = np.arange(len(data)) if not cluster else records.combine(stratum, records.codes(data, cluster))
         first = records.first_rows(unit)
-        unsampled = np.ones(len(first))
-        if population is not None:
+        if population is None:
+            unsampled = unsampled_shares(weights, unit, stratum[first])
+        else:
             size = records.numbers(data, population)
             sampled = np.bincount(stratum[first])[stratum]
             varies = size != size[records.first_rows(stratum)][stratum]
@@ -88,7 +106,7 @@ class Design:
         if replicates is not None:
             if population is not None:
                 notify(f"Variances come from the replicates as given, which {population} does not correct.")
-            supplied = supplied_replicates(data, replicates, replicate_factor)
+            supplied = supplied_replicates(data, replicates, replicate_factor, weights)
             return cls(data, weights, unit, stratum[first], unsampled, supplied)
         if replicate_factor is not None:
             raise InputError("replicate_factor needs the columns of replicate weights. Name them too.")
@@ -111,7 +129,11 @@ class Design:
             raise InputError(f"A bootstrap needs at least 2 replicates, not {replicates}.")
         generator = np.random.default_rng(seed)
         multipliers = np.empty((len(self.stratum), replicates))
-        for members in groups_of(self.stratum):
+        order = np.arange(len(self.stratum))
+        if len(order) == len(self.data):  # records have no labels to be sorted by, as clusters have
+            order = self.cluster[np.argsort(content_ranks(self.data))]
+        for places in groups_of(self.stratum[order]):
+            members = order[places]
             multipliers[members] = rao_wu(len(members), replicates, generator, self.unsampled[members])
         weights = multipliers[self.cluster]
         weights *= self.weights[:, None]
@@ -119,6 +141,7 @@ class Design:
 
     def jackknife(self, *, centre: Literal["estimate", "mean"] = "estimate") -> "Design":
         """The same design with weights that leave out one cluster at a time."""
+        choose("centre", centre, ("estimate", "mean"))
         self._require_uncalibrated()
         size = np.bincount(self.stratum)[self.stratum]
         left_out = np.flatnonzero(self.unsampled > 0)
@@ -139,8 +162,11 @@ class Design:
         if self.replicates is not None:
             values = np.asarray(values, dtype=float).reshape(len(self.weights), -1)
             return self.replicates.deviations(self.weights @ values, values.T @ self.replicates.weights)
-        totals = indicator(self.cluster, self.weights) @ self._residuals(values)
-        return centred_totals(totals, self.stratum, self.unsampled).T
+        return centred_totals(self._cluster_totals(values), self.stratum, self.unsampled).T
+
+    def _cluster_totals(self, values: np.ndarray) -> np.ndarray:
+        """Each cluster's part (clusters x columns) in the errors of the totals."""
+        return indicator(self.cluster, self.weights, len(self.stratum)) @ self._residuals(values)
 
     def _residuals(self, values: np.ndarray) -> np.ndarray:
         """What the calibrations leave to vary."""
@@ -156,52 +182,74 @@ class Design:
         return deviations @ deviations.T
 
     def total(self, column: str, *, by: Columns = None) -> pd.DataFrame:
-        """The total of a column with its standard error, overall or for each group of `by`."""
-        return self._estimate(records.numbers(self.data, column), None, by)
+        """The total of a column with its standard error, overall or for each group of `by`.
+
+        The table has the columns of `by`, `estimate`, `se` and `n`, which counts the records with a weight.
+        A blank raises `InputError`, unless the record's weight is zero.
+        """
+        return self._estimate(self._values(column), None, by)
 
     def mean(self, column: str, *, by: Columns = None) -> pd.DataFrame:
-        """The mean of a column: its total over the estimated count."""
-        return self._estimate(records.numbers(self.data, column), np.ones(len(self.data)), by)
+        """The mean of a column: its total over the estimated count. The table is as for `ratio`."""
+        return self._estimate(self._values(column), np.ones(len(self.data)), by)
 
     def ratio(self, numerator: str, denominator: str, *, by: Columns = None) -> pd.DataFrame:
-        """The ratio of the totals of two columns."""
-        top, bottom = (records.numbers(self.data, column) for column in (numerator, denominator))
-        return self._estimate(top, bottom, by)
+        """The ratio of the totals of two columns. The table is as for `total`.
+
+        A group within one cluster says nothing of its own error, so its `se` is blank.
+        """
+        return self._estimate(self._values(numerator), self._values(denominator), by)
+
+    def _values(self, column: str) -> np.ndarray:
+        records.require(self.data, column)
+        unused = self.weights == 0
+        if not unused.any():
+            return records.numbers(self.data, column)
+        if self.replicates is not None:
+            unused &= ~self.replicates.weights.any(axis=1)
+        values, needed = np.zeros(len(unused)), ~(unused & is_blank(self.data[column]))
+        values[needed] = records.numbers(self.data.loc[needed, [column]], column)
+        return values
 
     def _estimate(self, top: np.ndarray, bottom: np.ndarray | None, by: Columns) -> pd.DataFrame:
         group = records.codes(self.data, by)
         table = self.data[records.as_list(by)].iloc[records.first_rows(group)].reset_index(drop=True)
+        if taken := [name for name in ("estimate", "se", "n") if name in table]:
+            raise InputError(f"The result has a column {taken[0]!r} of its own. Rename the one in `by`.")
         estimate = group_estimates(group, top, bottom, self.weights)
+        se = np.sqrt(self._variances(group, top, bottom, estimate))
+        se[se <= ROUNDING * np.abs(group_estimates(group, np.abs(top), bottom, np.abs(self.weights)))] = 0.0
+        se[np.isnan(estimate)] = np.nan
+        names, counted = np.array(records.labels(table, by)), self.weights != 0
+        alone = np.zeros(len(table), dtype=bool)
+        if bottom is not None:
+            inside = counted & ((bottom != 0) | (top != 0))
+            sampled = np.bincount(group, inside * self.unsampled[self.cluster]) > 0
+            alone = sampled & (clusters_in(group, self.cluster, inside, len(table)) == 1)
+        if alone.any():
+            notify(f"One cluster gives no standard error, so it is left blank for {listing(names[alone])}.")
+        if (undefined := np.isnan(se) & ~alone).any():
+            notify(
+                "Groups with a zero denominator in the sample or a replicate are left blank: "
+                f"{listing(names[undefined])}."
+            )
+        if self.replicates is not None and bottom is not None and (flat := (se == 0) & ~alone).any():
+            notify(
+                f"The replicates show no variation in {listing(names[flat])}. A single cluster does that, and "
+                "the se of 0 then means unknown."
+            )
+        n = np.bincount(group[counted], minlength=len(table))
+        return table.assign(estimate=estimate, se=np.where(alone, np.nan, se), n=n)
+
+    def _variances(
+        self, group: np.ndarray, top: np.ndarray, bottom: np.ndarray | None, estimate: np.ndarray
+    ) -> np.ndarray:
         if self.replicates is not None:
             replicated = group_estimates(group, top, bottom, self.replicates.weights)
-            variance = (self.replicates.deviations(estimate, replicated) ** 2).sum(axis=1)
-        else:
-            scores = indicator(group, linearised(group, top, bottom, self.weights))
-            variance = np.concatenate(
-                [
-                    (self.deviations(scores[k : k + 20].toarray().T) ** 2).sum(axis=1)
-                    for k in range(0, len(table), 20)
-                ]
-            )
-        undefined = np.isnan(estimate + variance)
-        if undefined.any():
-            notify(
-                f"{undefined.sum()} groups have a zero denominator in the sample or a replicate: left blank."
-            )
-        se = np.where(undefined, np.nan, np.sqrt(variance))
-        return table.assign(estimate=estimate, se=se, n=np.bincount(group))
-
-
-def supplied_replicates(
-    data: pd.DataFrame, columns: Sequence[str], factor: float | Sequence[float] | None
-) -> Replicates:
-    if isinstance(columns, str) or len(columns) < 2:
-        raise InputError("Name at least two columns of replicate weights.")
-    factors = np.asarray(1 / len(columns) if factor is None else factor, dtype=float)
-    if factors.shape not in ((), (len(columns),)) or not np.all(factors > 0):
-        raise InputError("Give one positive replicate_factor, or one for each replicate.")
-    weights = np.column_stack([records.numbers(data, column) for column in columns])
-    return Replicates(weights, np.broadcast_to(factors, len(columns)))
+            return (self.replicates.deviations(estimate, replicated) ** 2).sum(axis=1)
+        scores = indicator(group, linearised(group, top, bottom, self.weights))
+        blocks = (scores[first : first + 20].toarray().T for first in range(0, len(estimate), 20))
+        return np.concatenate([(self.deviations(block) ** 2).sum(axis=1) for block in blocks])
 
 
 def indicator(group: np.ndarray, values: np.ndarray | None = None, count: int | None = None) -> Any:
@@ -251,23 +299,35 @@ def centred_totals(totals: Any, stratum: np.ndarray, unsampled: np.ndarray) -> A
     return times_rows(centred, np.sqrt(unsampled * size / np.maximum(size - 1, 1)))
 
 
-def rao_wu(clusters: int, count: int, generator: np.random.Generator, unsampled: Any = 1.0) -> np.ndarray:
-    """Multipliers (clusters x count) from drawing n - 1 of a stratum's n clusters with replacement.
+def unsampled_shares(weights: np.ndarray, cluster: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+    """0 for the clusters of a take-all stratum, whose weights are all 1, and 1 for the others.
 
-    A lone cluster is doubled or dropped, which measures it from zero and so errs on the high side.
+    Weights that are 1 throughout, or that go under 1, are relative and say nothing of that.
     """
-    if clusters == 1:
-        drawn = 2.0 * generator.integers(2, size=(1, count))
-    else:
-        drawn = np.empty((clusters, count))
-        for first in range(0, count, 50):
-            width = min(50, count - first)
-            picks = generator.integers(clusters, size=(clusters - 1, width)) * width + np.arange(width)
-            counts = np.bincount(picks.ravel(), minlength=clusters * width).reshape(clusters, width)
-            drawn[:, first : first + width] = counts * (clusters / (clusters - 1))
-    if np.all(unsampled == 1):
-        return drawn
-    return 1 + np.sqrt(np.reshape(unsampled, (-1, 1))) * (drawn - 1)
+    unsampled = np.ones(len(stratum))
+    if not (weights == 1).any() or not (weights > 1).any() or are_relative(weights):
+        return unsampled
+    of_record = stratum[cluster]
+    take_all = np.bincount(of_record, weights == 1) > 0
+    take_all &= np.bincount(of_record, (weights != 1) & (weights != 0)) == 0
+    if take_all.any():
+        notify(
+            "Strata whose weights are all 1 are taken as fully enumerated, so they add no variance. If the "
+            "weights are only relative, scale them up to the population."
+        )
+    return np.where(take_all[stratum], 0.0, unsampled)
+
+
+def are_relative(weights: np.ndarray) -> bool:
+    """Whether the weights are scaled to the sample's size, say, and not to the population's."""
+    positive = weights[weights > 0]
+    return bool((positive < 1).any() and positive.mean() < 2)
+
+
+def clusters_in(group: np.ndarray, cluster: np.ndarray, counted: np.ndarray, groups: int) -> np.ndarray:
+    """The number of clusters in each group, among the `counted` records."""
+    width = int(cluster.max()) + 1
+    return np.bincount(pd.unique(group[counted] * width + cluster[counted]) // width, minlength=groups)
 
 
 def treat_single_clusters(

@@ -5,13 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.checks import as_floats, as_text, require_columns
+from lfs_ssm.checks import as_floats, as_labels, as_text, is_blank, require_columns
 from lfs_ssm.messages import InputError
 from lfs_ssm.survey.validation import AGGREGATE
 
 Columns = str | Sequence[str] | None
 text = as_text
 _YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n")
+# Neither remedy is to remove the record: the variance counts every cluster, in the domain or not.
+_FILL_NUMBER = (
+    "Fill it in, and keep every record, since standard errors need the whole sample. Where a question does not "
+    "apply, write 0; the mean of those asked is then a ratio to a column that is 1 for them and 0 for others."
+)
+FILL_LABEL = "Fill it in, with a label of its own where it does not apply."
 
 
 def as_list(columns: Columns) -> list[str]:
@@ -35,7 +41,10 @@ def refuse(data: pd.DataFrame, bad: np.ndarray, problem: str, remedy: str) -> No
 def numbers(data: pd.DataFrame, column: str, *, negative: bool = True) -> np.ndarray:
     require(data, column)
     values = as_floats(data[column])
-    refuse(data, ~np.isfinite(values), f"{column} is blank or not a number", "Fill it in or drop the record.")
+    if not np.isfinite(values).all():
+        refuse(data, np.isinf(values), f"{column} is infinite", "Correct it.")
+        remedy = _FILL_NUMBER if is_blank(data[column])[np.argmax(np.isnan(values))] else "Correct it."
+        refuse(data, np.isnan(values), f"{column} is blank or not a number", remedy)
     if not negative:
         refuse(data, values < 0, f"{column} is negative", "Correct it.")
     return values
@@ -75,19 +84,24 @@ def flags(data: pd.DataFrame, column: str | None) -> np.ndarray:
     if column is None:
         return np.zeros(len(data), dtype=bool)
     require(data, column)
-    code, seen = pd.factorize(data[column])
-    words = pd.Index([*(str(value).strip().lower() for value in seen), ""])
+    code, seen = as_labels(data[column])
+    words = pd.Index([*(value.strip().lower() for value in seen), ""])
     refuse(data, ~words.isin(_YES + _NO)[code], f"{column} is neither yes nor no", "Write 1 or 0.")
     return words.isin(_YES)[code]
 
 
 def _factorise(data: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Series]:
-    code, distinct = pd.factorize(data[name], sort=True)
-    blank = np.zeros(len(distinct), bool)
-    if distinct.dtype.kind == "O":
-        blank = np.array([isinstance(label, str) and not label.strip() for label in distinct.tolist()], bool)
-    refuse(data, np.append(blank, True)[code], f"{name} is blank", "Fill it in or drop the record.")
-    return code, pd.Series(distinct)
+    """Codes in the order of the values, whatever the column's type, and one value for each."""
+    code, found = pd.factorize(data[name])
+    refuse(data, np.append(is_blank(pd.Series(found)), True)[code], f"{name} is blank", FILL_LABEL)
+    if isinstance(found.dtype, pd.CategoricalDtype) and not found.ordered:
+        found = found.categories[found.codes]
+    elif isinstance(found.dtype, pd.ArrowDtype):
+        found = pd.Index(found.tolist())  # Arrow cannot sort its own categories
+    if found.dtype == object and found.inferred_type.startswith("mixed"):
+        found = as_text(pd.Series(found))  # stacked files can write one label as 7 and as "7"
+    order, distinct = pd.factorize(found, sort=True)
+    return order[code], pd.Series(distinct)
 
 
 def keys(data: pd.DataFrame, columns: Columns) -> np.ndarray:

@@ -24,9 +24,12 @@ def require_plain(design: Design, remedy: str) -> None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AdjustedDesign(Design):
-    """Records with adjusted weights. `propagate` turns their weighted values into deviations."""
+    """Records with adjusted weights. From their weighted values, `propagate` gives deviations and
+    `linearise` each cluster's part in the error.
+    """
 
     propagate: Callable[[np.ndarray], np.ndarray] | None = None
+    linearise: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
     def within(
@@ -36,15 +39,21 @@ class AdjustedDesign(Design):
         weights: np.ndarray,
         replicated: np.ndarray | None,
         propagate: Callable[[np.ndarray], np.ndarray] | None,
+        linearise: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> "AdjustedDesign":
         replicates = design.replicates
         if replicates is not None and replicated is not None:
             replicates = replace(replicates, weights=replicated)
         parts = design.data[kept], weights, design.cluster[kept], design.stratum, design.unsampled
-        return cls(*parts, replicates, (), propagate)
+        return cls(*parts, replicates, (), propagate, linearise)
 
     def _require_uncalibrated(self) -> None:
         raise InputError("Make the replicates before adjusting the weights, so that each is adjusted too.")
+
+    def _cluster_totals(self, values: np.ndarray) -> np.ndarray:
+        if self.linearise is None:
+            return super()._cluster_totals(values)
+        return self.linearise(self.weights[:, None] * self._residuals(values))
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
         if self.replicates is not None or self.propagate is None:

@@ -8,10 +8,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from lfs_ssm.messages import InputError, notify
+from lfs_ssm.survey.problems import listing
 from lfs_ssm.survey.validation import AGGREGATE
 from lfs_ssm.weighting import records
 from lfs_ssm.weighting.adjustments.adjusted import respondents
-from lfs_ssm.weighting.design import Design
+from lfs_ssm.weighting.design import ROUNDING, Design
 from lfs_ssm.weighting.records import Columns
 
 Classifier = Sequence[float] | Callable[[pd.DataFrame], pd.Series]
@@ -95,6 +96,8 @@ def assess_follow_up(
         notify(
             f"With no early answer, these have no estimate before the follow-up: {', '.join(missing[:10])}."
         )
+    if len(alone := means["domain"][means["change"].notna() & means["change_se"].isna()].unique()):
+        notify(f"One cluster gives no standard error, so it is left blank for {listing(alone)}.")
     if classify is None:
         return FollowUp(table, test_table, means, None, None)
     if by is None or means.empty:
@@ -132,7 +135,13 @@ def _contrast(design: Design, values: np.ndarray, first: np.ndarray, second: np.
     (old, old_scores), (new, new_scores) = (_mean(design.weights, values, group) for group in (first, second))
     if np.isnan(new - old):
         return old, new, np.nan, np.nan
-    return old, new, new - old, float(np.sqrt(design.covariance(new_scores - old_scores)[0, 0]))
+    rounding = ROUNDING * np.abs(values[first | second]).max()
+    if abs(new - old) <= rounding and np.abs(design.weights * (new_scores - old_scores)).max() <= rounding:
+        return old, new, 0.0, 0.0
+    if len(np.unique(design.cluster[(first | second) & (design.weights != 0)])) == 1:
+        return old, new, new - old, np.nan  # one cluster says nothing of its own error
+    se = np.sqrt(design.covariance(new_scores - old_scores)[0, 0])
+    return old, new, new - old, float(se) if se > rounding else 0.0
 
 
 def _with_p_values(tests: pd.DataFrame) -> pd.DataFrame:

@@ -8,9 +8,10 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit, log_expit
 
+from lfs_ssm.checks import is_blank
 from lfs_ssm.messages import ConvergenceError, InputError, notify
 from lfs_ssm.weighting import records
-from lfs_ssm.weighting.adjustments.adjusted import AdjustedDesign, require_plain, respondents
+from lfs_ssm.weighting.adjustments.adjusted import AdjustedDesign, divide, require_plain, respondents
 from lfs_ssm.weighting.adjustments.latent_trait import STEEPEST, Trait, fit_trait, item_checks, margin_checks
 from lfs_ssm.weighting.design import Design
 from lfs_ssm.weighting.records import Columns
@@ -38,7 +39,7 @@ class _Sample:
 
     def counts(self, weights: np.ndarray) -> tuple[np.ndarray, float]:
         """Respondents by pattern and the nonrespondents, with weights scaled to a mean of one."""
-        scaled = weights / self.design.weights.mean()
+        scaled = weights / self.design.weights[self.design.weights > 0].mean()
         counts = np.bincount(self.pattern, scaled * self.responded, len(self.patterns))
         return counts, float(scaled[~self.responded].sum())
 
@@ -88,7 +89,7 @@ class LatentResponse:
                 self._refits.extend([sample.fit(weights, self._fit.trait) for weights in replicated.T])
             chances = np.column_stack([refit.probabilities(column)[pattern] for refit in self._refits])
             replicated = replicated[kept] / np.where(replicated[kept] != 0, chances, 1)
-        weights = sample.design.weights[kept] / self._fit.probabilities(column)[pattern]
+        weights = divide(sample.design.weights[kept], self._fit.probabilities(column)[pattern])
         return AdjustedDesign.within(sample.design, kept, weights, replicated, _needs_replicates)
 
     def total(self, item: str, *, by: Columns = None) -> pd.DataFrame:
@@ -121,7 +122,7 @@ def latent_response(design: Design, items: Sequence[str], *, responded: str = "r
             "Some replicate weights are negative, which a likelihood cannot use. Use a bootstrap."
         )
     kept = respondents(design, responded)
-    answers = design.data[names].replace("", np.nan).notna().to_numpy()
+    answers = np.column_stack([~is_blank(design.data[name]) for name in names])
     problem = f"an item is answered though {responded} is 0"
     records.refuse(design.data, answers.any(axis=1) & ~kept, problem, "Blank it or correct the flag.")
     for name, answered in zip(names, answers[kept & (design.weights > 0)].T, strict=True):

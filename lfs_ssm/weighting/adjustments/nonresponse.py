@@ -11,10 +11,11 @@ from scipy import sparse
 from lfs_ssm.messages import InputError
 from lfs_ssm.weighting import records
 from lfs_ssm.weighting.adjustments.adjusted import AdjustedDesign, divide, require_plain, respondents
-from lfs_ssm.weighting.calibration import Controls, Totals, match_controls
+from lfs_ssm.weighting.calibration import Controls, match_controls
 from lfs_ssm.weighting.design import Design, centred_totals, indicator
 from lfs_ssm.weighting.records import Columns
 from lfs_ssm.weighting.solver import calibrate_weights, regression_coefficients
+from lfs_ssm.weighting.totals import Totals
 
 Classes = str | Sequence[str | Sequence[str]] | None
 
@@ -92,8 +93,9 @@ def adjust_nonresponse(
 
     sample, replicated_totals = None, None
     if steps == 1 and totals is not None:
-        controls = match_controls(data, totals)
-        model = match_controls(_swap(data, instruments), totals).x if instruments else controls.x
+        expanded = start * design.weights.sum() / start.sum()
+        controls = match_controls(data, totals, expanded)
+        model = match_controls(_swap(data, instruments), totals, expanded).x if instruments else controls.x
     else:
         sample, names = _sample_controls(design.data, classes, covariates)
         controls = Controls(sample[kept], sample.T @ design.weights, names)
@@ -127,7 +129,8 @@ def adjust_nonresponse(
     if steps == 2 and totals is not None:
         last = _to_population(first, data, totals, optimal)
 
-    def propagate(weighted: np.ndarray) -> np.ndarray:
+    def linearised(weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The clusters' totals in Kott and Liao's (4.2), and the respondents' residuals."""
         values = divide(weighted, last.weights[:, None])
         if last is not first:
             values = values - last.controls.x @ last.coefficients(values)
@@ -137,7 +140,11 @@ def adjust_nonresponse(
         influence[kept] = last.weights[:, None] * residuals
         if sample is not None:
             influence += design.weights[:, None] * (sample @ coefficients)
-        sampling = centred_totals(indicator(design.cluster) @ influence, design.stratum, design.unsampled)
+        return indicator(design.cluster) @ influence, residuals
+
+    def propagate(weighted: np.ndarray) -> np.ndarray:
+        cluster_totals, residuals = linearised(weighted)
+        sampling = centred_totals(cluster_totals, design.stratum, design.unsampled)
         # The finite-population correction must not shrink the variance that nonresponse adds.
         added = (1 - design.unsampled[design.cluster[kept]]) * last.weights * (last.weights - start)
         return np.vstack([sampling, np.sqrt(added[added > 0])[:, None] * residuals[added > 0]]).T
@@ -149,7 +156,9 @@ def adjust_nonresponse(
         table,
         pd.Series(last.weights, index=data.index, name="weight"),
         pd.Series(1 / np.where(factors > 0, factors, np.nan), index=data.index, name="probability"),
-        AdjustedDesign.within(design, kept, last.weights, last.replicated, propagate),
+        AdjustedDesign.within(
+            design, kept, last.weights, last.replicated, propagate, lambda weighted: linearised(weighted)[0]
+        ),
     )
 
 
@@ -179,7 +188,7 @@ def _to_population(first: _Step, data: pd.DataFrame, totals: Totals, optimal: bo
     too_small = (first.weights > 0) & (first.weights < 1 - 1e-9)
     remedy = "Use population weights, or leave out totals and call calibrate on the result's design."
     records.refuse(data, too_small, "the adjusted weight is under 1", remedy)
-    controls = match_controls(data, totals)
+    controls = match_controls(data, totals, first.weights)
     share = np.maximum(1 - divide(np.ones(len(data)), first.weights), 0)
     scale = first.weights if optimal else divide(np.ones(len(data)), share)
 

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.checks import choose, independent_columns
+from lfs_ssm.checks import choose, independent_columns, is_blank
 from lfs_ssm.messages import ConvergenceError, InputError
 from lfs_ssm.survey.validation import AGGREGATE
 from lfs_ssm.weighting import records
 from lfs_ssm.weighting.adjustments.adjusted import AdjustedDesign, divide, require_plain
-from lfs_ssm.weighting.calibration import Controls, Totals, match_controls, report_negative
+from lfs_ssm.weighting.calibration import Controls, match_controls, report_negative
 from lfs_ssm.weighting.design import Design, centred_totals, indicator
 from lfs_ssm.weighting.records import Columns
 from lfs_ssm.weighting.solver import calibrate_weights, regression_coefficients
+from lfs_ssm.weighting.totals import Totals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +51,7 @@ def combine_samples(
         design_effects: For `"greg"`, each sample's design effect, which divides its size.
     """
     choose("method", method, ("optimal", "greg"))
-    effects = dict(design_effects or {})
+    effects = {} if design_effects is None else dict(design_effects)
     if effects and (method != "greg" or set(effects) != set(samples) or not min(effects.values()) > 0):
         raise InputError('design_effects needs method="greg" and a positive number for each sample.')
     if len(samples) < 2:
@@ -59,6 +60,8 @@ def combine_samples(
         require_plain(design, "Give the design weights, and the population figures as totals.")
         if design.replicates is not None:
             raise InputError("Replicates cannot be combined. Give strata and clusters.")
+    if totals is None:
+        _require_one_population(samples)
     designs, names = list(samples.values()), records.as_list(variables)
     ends = np.cumsum([0] + [len(design.weights) for design in designs])
     start = np.concatenate([design.weights for design in designs])
@@ -68,7 +71,7 @@ def combine_samples(
     if method == "optimal":
         x, instruments, kept = _optimal_instruments(designs, ends, controls.x)
     else:
-        sizes = [len(design.weights) / effects.get(name, 1) for name, design in samples.items()]
+        sizes = [np.count_nonzero(design.weights) / effects.get(name, 1) for name, design in samples.items()]
         x, kept = controls.x, np.arange(controls.x.shape[1])
         instruments = x * np.repeat(min(sizes) / np.array(sizes), np.diff(ends))[:, None]
     weights = start
@@ -85,21 +88,44 @@ def combine_samples(
     weighted_instruments = (instruments * start[:, None]).T
     gram = weighted_instruments @ x
 
-    def propagate(number: int, weighted: np.ndarray) -> np.ndarray:
+    def residuals(number: int, weighted: np.ndarray) -> list[np.ndarray]:
+        """What is left to vary in each sample, of values weighted in one."""
         values = np.zeros((len(start), weighted.shape[1]))
         values[ends[number] : ends[number + 1]] = weighted
         values = divide(values, weights[:, None])
         if len(kept):
             values -= x @ regression_coefficients(weighted_instruments @ values, gram)
-        parts = zip(designs, np.split(values, ends[1:-1]), strict=True)
+        return np.split(values, ends[1:-1])
+
+    def propagate(number: int, weighted: np.ndarray) -> np.ndarray:
+        parts = zip(designs, residuals(number, weighted), strict=True)
         return np.hstack([design.deviations(part) for design, part in parts])
 
+    def linearise(number: int, weighted: np.ndarray) -> np.ndarray:
+        return designs[number]._cluster_totals(residuals(number, weighted)[number])
+
     adjusted = [
-        AdjustedDesign.within(design, np.ones(len(new), bool), new, None, partial(propagate, number))
+        AdjustedDesign.within(
+            design, np.ones(len(new), bool), new, None, partial(propagate, number), partial(linearise, number)
+        )
         for number, (design, new) in enumerate(zip(designs, np.split(weights, ends[1:-1]), strict=True))
     ]
     table = pd.concat([_summary(name, labels, answers[name], designs, adjusted) for name in names])
     return CombinedSamples(table.reset_index(drop=True), dict(zip(samples, adjusted, strict=True)))
+
+
+def _require_one_population(samples: Mapping[str, Design]) -> None:
+    """The parts of a split sample often keep the whole sample's weights, and so each covers only its share."""
+    counts = {name: design.weights.sum() for name, design in samples.items()}
+    least, most = min(counts, key=counts.__getitem__), max(counts, key=counts.__getitem__)
+    variance = sum(
+        samples[name].covariance(np.ones(len(samples[name].weights)))[0, 0] for name in (least, most)
+    )
+    if counts[most] - counts[least] > max(4 * np.sqrt(variance), 0.25 * counts[least]):
+        raise InputError(
+            f"The weights of {most} add up to {counts[most]:,.6g} and those of {least} to {counts[least]:,.6g}. "
+            "Scale each sample's weights to the whole population, or give its size in totals."
+        )
 
 
 def _answers(
@@ -118,7 +144,7 @@ def _answers(
                 f"The sample {sample} has no record in {absent[0]}. Merge it with another domain."
             )
         for name in names:
-            if name in design.data and design.data[name].notna().any():
+            if name in design.data and not is_blank(design.data[name]).all():
                 values = records.numbers(design.data, name)
                 answers[name][number] = indicator(pd.Index(labels).get_indexer(domain), values).T.toarray()
     for name in names:
@@ -143,7 +169,7 @@ def _controls(
 
     if totals is not None:
         for number, (sample, design) in enumerate(samples.items()):
-            known = match_controls(design.data, totals)
+            known = match_controls(design.data, totals, design.weights)
             blocks.append(stack({number: known.x.toarray()}, len(known.names)))
             goals.append(known.totals)
             names += [f"{name} in {sample}" for name in known.names]
@@ -184,11 +210,12 @@ def _summary(
 ) -> pd.DataFrame:
     if labels != [AGGREGATE]:
         labels, asked = [*labels, AGGREGATE], {k: np.c_[part, part.sum(axis=1)] for k, part in asked.items()}
-    first, size = next(iter(asked)), sum(len(part) for part in asked.values())
+    first, sizes = next(iter(asked)), {number: np.count_nonzero(designs[number].weights) for number in asked}
     pooled, pooled_variance = np.zeros((2, len(labels)))
     for number, part in asked.items():
-        pooled += len(part) / size * designs[number].weights @ part
-        pooled_variance += (len(part) / size) ** 2 * (designs[number].deviations(part) ** 2).sum(axis=1)
+        share = sizes[number] / sum(sizes.values())
+        pooled += share * designs[number].weights @ part
+        pooled_variance += share**2 * (designs[number].deviations(part) ** 2).sum(axis=1)
     return pd.DataFrame(
         {
             "variable": name,

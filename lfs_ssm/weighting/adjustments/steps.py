@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from lfs_ssm.checks import is_blank
 from lfs_ssm.editing import reconcile
 from lfs_ssm.editing.rules import parse_rules
 from lfs_ssm.messages import ConvergenceError, InputError, collect_notices, notify
@@ -17,6 +19,7 @@ from lfs_ssm.weighting.adjustments.nonresponse import adjust_nonresponse
 from lfs_ssm.weighting.adjustments.winsorisation import winsorise
 from lfs_ssm.weighting.design import Design, groups_of
 from lfs_ssm.weighting.records import Columns
+from lfs_ssm.weighting.replicates import replicate_weights, supplied_replicates
 
 
 class _Table(BaseModel):
@@ -127,6 +130,8 @@ def apply_steps(
         return data
     records.require(data, steps.columns)
     columns = [weight, *(replicates or ())]
+    if not strata and "region" in data:
+        strata = "region"  # as in the tabulation
     groups = groups_of(records.codes(data, period))
     parts, positions = [], []
     notices: dict[str, list[str]] = {}
@@ -160,10 +165,16 @@ def _treat(
     data: pd.DataFrame, steps: PreparationSteps, columns: list[str], strata: Columns, cluster: Columns
 ) -> tuple[pd.DataFrame, np.ndarray]:
     kept = np.arange(len(data))
-    if steps.nonresponse or steps.latent_response:
+    reweights = steps.nonresponse or steps.latent_response
+    if columns[1:] and (reweights or (steps.winsorisation and steps.winsorisation.adjust == "weights")):
+        full = records.numbers(data, columns[0], negative=False)
+        data = _with_weights(data, columns[1:], replicate_weights(data, columns[1:], full))
+    if reweights:
         # Only weights leave this step, so the sample's structure is not needed.
         numbered = data.assign(_position=kept)
-        sample = Design.of(numbered, weight=columns[0], replicates=columns[1:] or None)
+        sample = Design.of(numbered, weight=columns[0])
+        if columns[1:]:
+            sample = replace(sample, replicates=supplied_replicates(data, columns[1:], None))
         design = _reweight(sample, steps)
         kept, weights = design.data["_position"].to_numpy(), _all_weights(design)
         if steps.latent_response:
@@ -173,7 +184,7 @@ def _treat(
     if steps.edit:
         data = reconcile(data, **steps.edit.model_dump())
     if step := steps.winsorisation:
-        blank = data[step.column].isna()
+        blank = is_blank(data[step.column])
         filled = data.assign(**{step.column: data[step.column].astype(object).where(~blank, 0)})
         design = Design.of(filled, weight=columns[0], strata=strata, cluster=cluster)
         result = winsorise(design, step.column, by=step.by, method=step.method)

@@ -1,7 +1,7 @@
 """Winsorisation at the threshold that minimises the largest conditional bias (Favre-Martinoz and others)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from lfs_ssm.messages import ConvergenceError, InputError, notify
 from lfs_ssm.survey.validation import AGGREGATE
 from lfs_ssm.weighting import records
 from lfs_ssm.weighting.adjustments.adjusted import divide
-from lfs_ssm.weighting.design import Design, groups_of
+from lfs_ssm.weighting.design import Design, are_relative, groups_of
 from lfs_ssm.weighting.records import Columns
 
 
@@ -44,36 +44,66 @@ def winsorise(
 ) -> Winsorisation:
     """Cut back the largest weighted values of `column`, so that no unit pulls the total far.
 
-    Args:
-        by: Columns whose combinations are domains. Each gets its own threshold, and they add up to the
-            overall robust total, which is less biased than the sum of separate ones.
-        method: `"standard"` cuts to the threshold; `"dalen-tambay"` lets a record still stand for itself.
-        poisson: The records were drawn independently, not with a fixed number in each stratum.
-        flexibility: How readily each domain moves to make them add up: `"cv"` (its coefficient of variation),
-            `"equal"`, or a number for each domain's label.
+    Parameters
+    ----------
+    design : Design
+        The sample, with population weights. A unit of weight 1 is in every sample, so it is never cut.
+    column : str
+        The values.
+    by : str or list of str, optional
+        Columns whose combinations are domains. Each gets its own threshold, and they add up to the overall
+        robust total, which is less biased than the sum of separate ones.
+    method : {"dalen-tambay", "standard"}, default "dalen-tambay"
+        The standard form cuts to the threshold; the other lets a record still stand for itself.
+    poisson : bool, default False
+        The records were drawn independently, not with a fixed number in each stratum.
+    flexibility : {"cv", "equal"} or mapping, default "cv"
+        How readily each domain moves to make them add up: by its coefficient of variation, equally, or by a
+        number for each domain's label.
+
+    Returns
+    -------
+    Winsorisation
+        Its `table` has `domain, direct, direct_se, separate, estimate, threshold, winsorised`.
+
+    Raises
+    ------
+    InputError
+        If a value is blank or an option does not fit the design.
+    ConvergenceError
+        If no threshold gives the robust total.
     """
     choose("winsorisation method", method, ("standard", "dalen-tambay"))
-    if flexibility != "cv" and not by:
+    if not by and not (isinstance(flexibility, str) and flexibility == "cv"):
         raise InputError("flexibility shares the cut among domains. Name them in `by`, or leave it out.")
     data, weights = design.data, design.weights
-    values, domain = records.numbers(data, column), records.codes(data, by)
+    values, domain = design._values(column), records.codes(data, by)
     if poisson and (design.calibrations or len(design.stratum) != len(data)):
         raise InputError("poisson needs design weights and no clusters. Leave it out.")
+    if poisson:
+        too_small = (weights > 0) & (weights < 1)
+        records.refuse(data, too_small, "the weight is under 1", "With poisson, give population weights.")
+    chance = _chance_of_absence(design)
+    if not chance.any():
+        notify(f"Every record is taken with certainty, as a weight of 1 says, so no {column} is cut.")
     members, weighted = groups_of(domain), weights * values
     labels = records.labels(data.iloc[records.first_rows(domain)], by)
     cut = np.ones(len(data)) if method == "standard" else np.maximum(divide(weights - 1, weights), 0)
-    cut = cut * (weights > 0)
+    cut = cut * (weights > 0) * (chance[design.cluster] > 0)
 
-    bias = _conditional_bias(design, values, poisson)
-    direct, overall = np.bincount(domain, weighted), _reduction(bias)
-    if bias.min() + bias.max() < -1e-9 * np.abs(weighted).max():
+    bias = _conditional_bias(design, chance, values, poisson)
+    uncertain = chance[design.cluster] > 0
+    direct, overall = np.bincount(domain, weighted), _reduction(bias[uncertain])
+    if uncertain.any() and bias[uncertain].min() + bias[uncertain].max() < -1e-9 * np.abs(weighted).max():
         notify(f"{column}: the most influential unit pulls the total down, which winsorising cannot mend.")
     separate, direct_se = np.empty((2, len(members)))
     for number in range(len(members)):
         inside = values * (domain == number)
-        separate[number] = _reduction(_conditional_bias(design, inside, poisson))
+        separate[number] = _reduction(_conditional_bias(design, chance, inside, poisson)[uncertain])
         direct_se[number] = _se(design, inside, poisson)
     capacity = np.bincount(domain, cut * np.maximum(weighted, 0))
+    if overall <= 1e-12 * np.abs(weighted).sum():
+        overall = 0.0  # equal values leave a pull of rounding size
     if overall > capacity.sum() * (1 + 1e-9):
         raise ConvergenceError(
             f"No threshold lowers the total of {column} by {overall:,.6g}. "
@@ -111,12 +141,38 @@ def winsorise(
     )
 
 
-def _conditional_bias(design: Design, values: np.ndarray, poisson: bool) -> np.ndarray:
+def _chance_of_absence(design: Design) -> np.ndarray:
+    """One minus each cluster's chance of selection: from its stratum's size if known, else from its weights.
+
+    It is 0 too for a cluster with no weight, which is no part of the sample.
+    """
+    weights = design.calibrations[0][1] if design.calibrations else design.weights
+    if weights.max() <= 1 or are_relative(weights):
+        weights = design.weights  # only calibration took them to the population
+    largest = np.zeros(len(design.stratum))
+    np.maximum.at(largest, design.cluster, weights)
+    # A cluster whose records have all been reweighted away still counts in its stratum's mean.
+    emptied = np.bincount(design.cluster, minlength=len(largest)) == 0
+    if are_relative(weights):
+        return design.unsampled * ((largest > 0) | emptied)
+    implied = np.maximum(divide(largest - 1, largest), 0)
+    chance = np.where(design.unsampled < 1, design.unsampled * (implied > 0), implied)
+    stratum_mean = divide(np.bincount(design.stratum, chance), np.bincount(design.stratum, ~emptied))
+    return np.where(emptied, stratum_mean[design.stratum], chance)
+
+
+def _conditional_bias(design: Design, chance: np.ndarray, values: np.ndarray, poisson: bool) -> np.ndarray:
+    """B = c (t - mean) n / (n - 1), for a cluster's total t and its `chance` c of being left out.
+
+    The stratum's mean is weighted by c, as in Hajek's approximation. With equal chances this is the paper's
+    estimator for stratified simple random sampling, and with `poisson` it is its (2.4).
+    """
     if poisson:
-        return (design.weights - 1) * values
-    size = np.bincount(design.stratum)[design.stratum]
-    deviations = replace(design, replicates=None).deviations(values)[0, : len(size)]
-    return (deviations * np.sqrt(design.unsampled * size / np.maximum(size - 1, 1)))[design.cluster]
+        return np.maximum(design.weights - 1, 0) * values
+    totals, stratum = design._cluster_totals(values)[:, 0], design.stratum
+    size = np.bincount(stratum, chance > 0)
+    mean = divide(np.bincount(stratum, chance * totals), np.bincount(stratum, chance)) * (size > 1)
+    return (chance * (totals - mean[stratum]) * (size / np.maximum(size - 1, 1))[stratum])[design.cluster]
 
 
 def _se(design: Design, values: np.ndarray, poisson: bool) -> float:
@@ -127,13 +183,15 @@ def _se(design: Design, values: np.ndarray, poisson: bool) -> float:
 
 
 def _reduction(bias: np.ndarray) -> float:
+    if not len(bias):
+        return 0.0
     reduction = (bias.min() + bias.max()) / 2
     return float(reduction) if reduction > 1e-12 * bias.max() else 0.0
 
 
 def _threshold(weighted: np.ndarray, cut: np.ndarray, reduction: float) -> float:
     """The K at which the sum of cut * max(0, weighted - K) is `reduction`. That sum is piecewise linear."""
-    if reduction <= 1e-12 * np.abs(weighted).sum():
+    if reduction <= 1e-12 * np.abs(weighted[cut > 0]).sum():
         return np.inf
     order = np.argsort(-weighted)[: (weighted > 0).sum()]
     order = order[cut[order] > 0]
@@ -146,7 +204,7 @@ def _flexibility(choice: str | Mapping[str, float], labels: list[str], cv: np.nd
         if choice not in ("cv", "equal"):
             raise InputError(f"flexibility is {choice!r}. Use cv, equal or a number for each domain.")
         return cv if choice == "cv" else np.ones(len(labels))
-    given = {str(label): value for label, value in dict(choice).items()}
+    given = dict(zip(records.text(pd.Series(list(choice.keys()))), dict(choice).values(), strict=True))
     if unknown := [label for label in given if label not in labels]:
         raise InputError(f"flexibility names {unknown[0]!r}, which is not a domain. Remove it.")
     for label in labels:
