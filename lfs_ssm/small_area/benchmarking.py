@@ -1,14 +1,15 @@
 """Make areas agree with the estimates of the regions that they form, and count that in their errors."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.checks import choose
+from lfs_ssm.checks import cells_as_series, choose, is_crosstab
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.small_area.result import AreaEstimates, JointErrors, estimate_columns
+from lfs_ssm.small_area.result import AreaEstimates, JointErrors, estimate_columns, within_limits
 from lfs_ssm.small_area.shared.arrays import Array
 from lfs_ssm.small_area.shared.columns import Table, read_periods
 from lfs_ssm.survey.problems import listing, quote
@@ -17,7 +18,7 @@ from lfs_ssm.survey.validation import AGGREGATE
 
 def benchmark(
     result: AreaEstimates,
-    totals: pd.DataFrame | float | None = None,
+    totals: pd.DataFrame | pd.Series | Mapping[Any, float] | float | None = None,
     *,
     method: str = "ratio",
     within: str | None = None,
@@ -28,14 +29,39 @@ def benchmark(
 ) -> AreaEstimates:
     """Adjust the estimates so that their weighted mean (their sum, with `sums`) equals a total.
 
-    totals: a table `region`, `estimate`, `se` and perhaps `period`, such as the time-series model's
-        `smoothed`; or one exact number; or None for the same mean of the direct estimates.
-    method: ratio (one factor), additive (one amount) or mse (in proportion to each area's MSE).
-    within: the column of the areas' table that names each area's region. Without it all areas form one
-        group, benchmarked to the only region in `totals` or to `Total`.
-    weight: the column that weights the areas; by default `labour_force`, or else `N`.
-    period: which period of `totals` the areas belong to; by default the last.
-    independent: the totals come from another source, rather than from the survey that the areas come from.
+    Parameters
+    ----------
+    result : AreaEstimates
+        What any small-area method returned.
+    totals : DataFrame, Series, mapping or float, optional
+        A table `region`, `estimate`, `se` and perhaps `period`, such as the time-series model's `smoothed`;
+        exact totals by region (and period), as `groupby` or `crosstab` gives them; or one exact number. By
+        default, the same mean of the direct estimates.
+    method : {"ratio", "additive", "mse"}, default "ratio"
+        One factor, one amount, or amounts in proportion to the areas' MSEs. Where that would take an area out
+        of the possible range, the group's areas move in proportion to their room before that limit.
+    within : str, optional
+        The column of the areas' table that names each area's region. Without it all areas form one group,
+        benchmarked to the only region in `totals` or to `Total`.
+    weight : str, optional
+        The column that weights the areas; by default `labour_force`, or else `N`.
+    sums : bool, default False
+        The estimates add up to the total, as counts do.
+    period : str, optional
+        The period of `totals` that the areas belong to; by default the last.
+    independent : bool, default False
+        The totals come from another source than the areas' own survey.
+
+    Returns
+    -------
+    AreaEstimates
+        Its `table` also has `unbenchmarked` and `unbenchmarked_se`, and `benchmarks` has each group's `areas`,
+        `before`, `estimate`, `se` and the gap's `z`.
+
+    Raises
+    ------
+    InputError
+        If a group has no total or no sizes, or its total is out of the possible range.
     """
     choose("benchmarking method", method, ("ratio", "additive", "mse"))
     if within == "region":
@@ -49,6 +75,7 @@ def benchmark(
         table["se"].to_numpy() ** 2,
         table["direct"].to_numpy(),
     )
+    estimate = within_limits(estimate, result._limits, table["region"].to_numpy())
     size = _sizes(areas, weight, sums)
     if totals is None:
         if independent or period is not None:
@@ -64,7 +91,11 @@ def benchmark(
         if period is not None:
             raise InputError("These areas have periods of their own, and each is benchmarked. Omit `period`.")
         keys.insert(0, "period", table["period"])
-    targets = None if totals is None else _Targets(totals, period, "period" in table, within is None)
+    targets = (
+        None
+        if totals is None
+        else _Targets(_as_table(totals, within), period, "period" in table, within is None)
+    )
 
     adjusted, adjusted_mse, records = estimate.copy(), mse.copy(), []
     for key, members in keys[counted].groupby(list(keys), sort=False):
@@ -74,15 +105,8 @@ def benchmark(
         share = size[rows] if sums else size[rows] / size[rows].sum()
         target, target_se = (share @ direct[rows], None) if targets is None else targets.find(**label)
         before = share @ estimate[rows]
-        spread = {"ratio": estimate[rows], "additive": np.ones(len(rows)), "mse": mse[rows]}[method]
-        if abs(share @ spread) <= 1e-9 * (share @ np.abs(spread)) or (
-            method == "ratio" and target * before < 0
-        ):
-            raise InputError(
-                f"Benchmarking by {method} is undefined in {quote(label['region'])}. Use additive."
-            )
-        spread = spread / (share @ spread)
-        adjusted[rows] += spread * (target - before)
+        spread = _spread(method, estimate[rows], mse[rows], share, target, result._limits, label["region"])
+        adjusted[rows] = (estimate[rows] + spread * (target - before)).clip(*result._limits)
         with_gap, gap_variance, target_se = _gap(errors, rows, mse[rows], share, target_se, independent)
         adjusted_mse[rows] = (mse[rows] + 2 * spread * with_gap + spread**2 * gap_variance).clip(0)
         z = (target - before) / np.sqrt(gap_variance) if gap_variance > 0 else np.nan
@@ -97,11 +121,6 @@ def benchmark(
             f"{listing(summary['region'][far].unique())}. "
             "Check the totals' unit and period, and add the region to the formula."
         )
-    if (outside := (adjusted < result._limits[0]) | (adjusted > result._limits[1])).any():
-        notify(
-            f"Benchmarking leaves the possible range in {listing(table['region'][outside])}. "
-            "Try another method."
-        )
     if targets is not None and within is not None:
         targets.compare_with_nation(keys, adjusted, size, sums)
     columns = estimate_columns(adjusted, adjusted_mse, None, result._limits)
@@ -109,11 +128,65 @@ def benchmark(
         notify("The calibrated weights give the estimates before benchmarking.")
     return replace(
         result,
-        table=table.assign(**columns, unbenchmarked=estimate, unbenchmarked_se=table["se"]),
+        table=table.assign(**columns, unbenchmarked=table["estimate"], unbenchmarked_se=table["se"]),
         method=f"{result.method}, benchmarked ({method})",
         benchmarks=summary,
         _errors=None,
     )
+
+
+def _spread(
+    method: str,
+    estimate: Array,
+    mse: Array,
+    share: Array,
+    target: float,
+    limits: tuple[float, float],
+    name: str,
+) -> Array:
+    """How far each area moves for each unit of the gap between the `target` and `share @ estimate`."""
+    lowest, highest = np.multiply(limits, share.sum())
+    if not lowest - 1e-12 * abs(target) <= target <= highest + 1e-12 * abs(target):
+        raise InputError(
+            f"The total of {quote(name)}, {target:.6g}, is outside the possible range of {lowest:g} to "
+            f"{highest:g}. Give it in the estimates' unit."
+        )
+    before = share @ estimate
+    spread = {"ratio": estimate, "additive": np.ones(len(share)), "mse": mse}[method]
+    if abs(share @ spread) <= 1e-9 * (share @ np.abs(spread)) or (method == "ratio" and target * before < 0):
+        raise InputError(f"Benchmarking by {method} is undefined in {quote(name)}. Use additive.")
+    moved = estimate + spread * (target - before) / (share @ spread)
+    if (np.abs(moved - moved.clip(*limits)) > 1e-12 * np.abs(estimate).max()).any():
+        limit = limits[1] if target > before else limits[0]
+        notify(
+            f"Benchmarking by {method} would take areas of {quote(name)} beyond {limit:g}, so each moves in "
+            "proportion to its distance from that limit."
+        )
+        spread = np.abs(limit - estimate)
+    return spread / (share @ spread)
+
+
+def _as_table(totals: Any, within: str | None) -> Any:
+    """Totals in any of pandas' shapes, as rows with `estimate` and perhaps `region`, `period` and `se`."""
+    if isinstance(totals, int | float | np.number):
+        return pd.DataFrame({"estimate": [totals], "se": 0.0})
+    if isinstance(totals, Mapping):
+        totals = pd.Series(dict(totals))
+    elif is_crosstab(totals) and "estimate" not in totals:
+        totals = cells_as_series(totals)
+    if isinstance(totals, pd.Series):
+        if totals.index.nlevels == 1 and totals.index.name != "period":
+            dated = isinstance(totals.index, pd.PeriodIndex | pd.DatetimeIndex)
+            totals = totals.rename_axis("period" if dated else "region")
+        totals = totals.to_frame("estimate")
+    if not isinstance(totals, pd.DataFrame):
+        return totals
+    if keys := [name for name in totals.index.names if name in ("region", "period", within or "region")]:
+        totals = totals.reset_index([name for name in keys if name not in totals])
+    if within in totals and "region" not in totals:
+        totals = totals.rename(columns={within: "region"})
+    others = [name for name in totals.columns if name not in ("region", "period", "se")]
+    return totals.rename(columns={others[0]: "estimate"}) if len(others) == 1 else totals
 
 
 def _sizes(areas: Table, weight: str | None, sums: bool) -> Array:
@@ -164,8 +237,6 @@ class _Targets:
     """The totals, looked up by region and, for areas with periods, by period."""
 
     def __init__(self, totals: Any, period: str | None, by_period: bool, one_group: bool) -> None:
-        if isinstance(totals, int | float | np.number):
-            totals = pd.DataFrame({"estimate": [totals], "se": 0.0})
         table = Table.of(totals, "totals")
         self.name = table.name
         regions = (

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.checks import choose
+from lfs_ssm.checks import as_text, choose
 from lfs_ssm.messages import ConvergenceError, InputError, collect_notices, notify
 from lfs_ssm.small_area.methods import estimate_areas
 from lfs_ssm.small_area.result import AreaEstimates
@@ -48,7 +48,7 @@ def select_covariates(
     candidates, constant = [term for term in parsed.terms() if term != "1"], "1" in parsed.terms()
     if not constant:
         raise InputError("Selection starts from a constant. Remove '- 1' from the formula.")
-    if not isinstance(options.get("population", data), pd.DataFrame):
+    if not isinstance(options.get("population"), pd.DataFrame | pd.Series | None):
         raise InputError(
             "Selection reads the population many times. Give it as one table, or select without it."
         )
@@ -133,7 +133,8 @@ def _against(truth: pd.Series, table: pd.DataFrame) -> dict[str, float]:
     keys = ["period", "region"] if "period" in table else ["region"]
     if truth.index.nlevels != len(keys) or truth.index.has_duplicates:
         raise InputError(f"The truth needs one value for each {' and '.join(keys)}. Index it so.")
-    known = truth.rename_axis(keys).rename("truth").reset_index().astype(dict.fromkeys(keys, str))
+    known = truth.rename_axis(keys).rename("truth").reset_index()
+    known = known.assign(**{key: as_text(known[key]) for key in keys})
     values = Table(table[keys].merge(known, how="left"), "truth").numbers("truth")
     covered = (table["lower"] <= values) & (values <= table["upper"])
     return {"rmse": float(np.sqrt(np.mean((table["estimate"] - values) ** 2))), "coverage": covered.mean()}

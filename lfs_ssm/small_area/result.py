@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.messages import ConvergenceError, InputError
+from lfs_ssm.messages import ConvergenceError, InputError, notify
 from lfs_ssm.small_area.shared.arrays import Array
+from lfs_ssm.survey.problems import listing
 from lfs_ssm.survey.variance_functions import Z95
 
 CAUTION_CV, SUPPRESS_CV = 16.5, 33.3
@@ -55,7 +56,9 @@ class AreaEstimates:
 
     def quality(self, *, caution: float = CAUTION_CV, suppress: float = SUPPRESS_CV) -> pd.DataFrame:
         """How many rows earn each publication flag, as direct estimates and by this method."""
-        direct = _flags(_cv(self.table["direct"], self.table["direct_se"]), caution, suppress)
+        direct_se = self.table["direct_se"]
+        known_se = direct_se.where((direct_se > 0) | (self.table["se"] == 0))
+        direct = _flags(_cv(self.table["direct"], known_se), caution, suppress)
         model = _flags(self.table["cv"], caution, suppress)
         return pd.DataFrame(
             {
@@ -96,6 +99,16 @@ def _flags(cv: Any, caution: float, suppress: float) -> Array:
     return np.where(cv <= caution, FLAGS[0], np.where(cv <= suppress, FLAGS[1], FLAGS[2]))
 
 
+def within_limits(estimate: Array, limits: tuple[float, float], regions: Array) -> Array:
+    """A model's estimates, moved to the nearest possible value, which can only bring them nearer the truth."""
+    if (outside := (estimate < limits[0]) | (estimate > limits[1])).any():
+        notify(
+            f"The estimate is outside the possible range in {listing(dict.fromkeys(regions[outside]))}, so it "
+            "is set to the limit. The arcsine scale and the logistic model stay inside."
+        )
+    return np.clip(estimate, *limits)
+
+
 def estimate_columns(
     estimate: Array, mse: Array, interval: tuple[Array, Array] | None, limits: tuple[float, float]
 ) -> dict[str, Array]:
@@ -106,6 +119,8 @@ def estimate_columns(
     se = np.sqrt(mse)
     lower, upper = np.clip(interval or (estimate - Z95 * se, estimate + Z95 * se), *limits)
     cv = _cv(estimate, se)
+    slack = 1e-9 * np.abs(estimate)
+    cv[(estimate + slack < limits[0]) | (estimate - slack > limits[1])] = np.nan  # never to be published
     flag = _flags(cv, CAUTION_CV, SUPPRESS_CV)
     return {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "cv": cv, "flag": flag}
 

@@ -106,14 +106,40 @@ def design_effect_variance(proportion: ArrayLike, variance: ArrayLike, n: ArrayL
     return mean * (1 - mean) * effect / np.maximum(size + 1 - effect, effect)
 
 
+def _chance_of_spread(variance: Array, n: Array) -> Array:
+    """The chance 1 - exp(-rate n) that a sample of n has any variance, at the rate that gives the zeros seen."""
+    from scipy.optimize import brentq
+
+    known = np.isfinite(variance) & (n > 0)
+    sizes, zeros = n[known], np.sum(variance[known] == 0)
+    if not 0 < zeros < len(sizes):
+        return np.ones(n.shape)
+    rate = brentq(lambda rate: np.exp(-rate * sizes).sum() - zeros, 0, np.log(len(sizes) + 1) / sizes.min())
+    return -np.expm1(-rate * n)
+
+
+def _log_linear(variance: ArrayLike, n: ArrayLike, correction: Correction) -> Array:
+    """Equations 7 and 8, where small samples may hold no case and so have a variance of zero.
+
+    Zeros have no logarithm, and the other variances alone are too large on average. Each of those, times the
+    chance that it is positive, is unbiased again.
+    """
+    raw, size, predictors = np.asarray(variance, dtype=float), np.asarray(n, dtype=float), size_predictors(n)
+    unbiased = raw * _chance_of_spread(raw, size) if raw.shape == size.shape else raw
+    smoothed = fit_variance_function(unbiased, predictors, correction=correction).predict(predictors)
+    known = np.isfinite(raw + smoothed)
+    return smoothed * raw[known].sum() / smoothed[known].sum() if correction == "hby" else smoothed
+
+
 def smooth_variances(
     variance: ArrayLike, n: ArrayLike, *, method: str = "hby", proportion: ArrayLike | None = None
 ) -> Array:
-    """Fit and apply in one step. `method` is hby, rb, design-effect or average (the mean of those three)."""
+    """Fit and apply in one step. `method` is hby, rb, design-effect or average (the mean of those three).
+
+    A variance of zero counts as an estimate like any other. One that is unknown must be NaN.
+    """
     if method in ("hby", "rb"):
-        predictors = size_predictors(n)
-        correction: Correction = "hby" if method == "hby" else "rb"
-        return fit_variance_function(variance, predictors, correction=correction).predict(predictors)
+        return _log_linear(variance, n, "hby" if method == "hby" else "rb")
     if method not in ("design-effect", "average"):
         raise InputError(f"Unknown smoothing {method!r}. Use hby, rb, design-effect or average.")
     if proportion is None:

@@ -34,7 +34,7 @@ def test_held_coefficients_apply_to_new_rows_of_any_shape():
 
 
 def test_zero_and_missing_variances_are_filled_even_when_n_is_constant():
-    assert smooth_variances([0, np.nan, 1, 3], [9, 9, 9, 9]) == pytest.approx(2)
+    assert smooth_variances([0, np.nan, 1, 3], [9, 9, 9, 9]) == pytest.approx(4 / 3)
 
 
 def test_simple_random_sampling_has_design_effect_one():

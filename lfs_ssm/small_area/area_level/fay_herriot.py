@@ -15,7 +15,7 @@ from lfs_ssm.small_area.result import AreaEstimates
 from lfs_ssm.small_area.shared.arrays import Array
 from lfs_ssm.small_area.shared.columns import Table, with_covariates
 from lfs_ssm.small_area.shared.eblup import COMBINED, LIKELIHOODS, eblup
-from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
+from lfs_ssm.small_area.shared.formula import Formula, Regressors
 from lfs_ssm.survey.problems import quote
 
 METHODS = (*LIKELIHOODS, *COMBINED, "measurement-error")
@@ -56,7 +56,7 @@ def fay_herriot(
     direct = DirectEstimates.read(table, parsed.response, scale=scale, smooth=smooth, percent=percent)
     regressors = Regressors(parsed, table)
     x, title = regressors.x, f"Fay-Herriot ({method})"
-    check_rank(x[direct.sampled], regressors.names, "sampled areas")
+    regressors.require_estimable(table, direct.sampled, "sampled areas")
     if neighbours is not None:
         proximity = proximity_matrix(neighbours, regions)
         fit = spatial_eblup(direct.y, x, direct.variance, proximity, restricted=method == "reml")

@@ -11,15 +11,18 @@ MOST_GROUPS = 300  # beyond it areas are deleted in groups, which keeps the work
 
 
 def jackknife(
-    sampled: Array, predict: Callable[[Array], tuple[Array, Array, Array]]
+    y: Array, variance: Array, predict: Callable[[Array], tuple[Array, Array, Array]]
 ) -> tuple[Array, Array, Array]:
     """The MSEs, the errors' loadings and the parameters' covariance.
 
-    `predict` fits to the areas of a mask, and gives every area's estimate, its MSE were the parameters
-    known, and the parameters.
+    `y` is NaN with no sample. `predict` fits to the areas of a mask, and gives every area's estimate, its MSE
+    were the parameters known, and the parameters.
     """
-    count = min(int(sampled.sum()), MOST_GROUPS)
-    group = (np.cumsum(sampled) - 1) % count
+    sampled = ~np.isnan(y)
+    count, group = min(int(sampled.sum()), MOST_GROUPS), np.zeros(len(y), dtype=int)
+    # Random groups, dealt out in an order that the file's does not affect.
+    order = np.flatnonzero(sampled)[np.lexsort((variance[sampled], y[sampled]))]
+    group[order] = np.random.default_rng(0).permutation(len(order)) % count
     estimate, known_mse, parameters = predict(sampled)
     estimates, known_mses, fits = map(
         np.array, zip(*(predict(sampled & (group != k)) for k in range(count)), strict=True)

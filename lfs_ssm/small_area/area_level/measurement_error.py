@@ -25,7 +25,7 @@ def ybarra_lohr(y: Array, x: Array, variance: Array, x_variance: Array, names: l
     beta, area_variance = parameters[:-1], parameters[-1]
     if area_variance == 0:
         notify_zero_variance("Check the covariates' standard errors, and smooth raw sampling variances.")
-    mse, loadings, covariance = jackknife(sampled, predict)
+    mse, loadings, covariance = jackknife(y, variance, predict)
     residual = (y - x @ beta) / np.sqrt(area_variance + x_variance @ beta**2 + variance)
     found = {"area_variance": area_variance}
     return Prediction(

@@ -23,6 +23,8 @@ def proximity_matrix(neighbours: pd.DataFrame, regions: Array) -> Array:
     if "weight" in table:
         table.refuse(pd.Series(start * len(index) + end).duplicated(), "the pair appears twice. Remove one.")
         matrix[start, end] = table.numbers("weight", sign="positive")
+        if not (matrix * matrix.T).any():
+            notify(f"{table.name}: a pair with a weight counts one way only, and none is listed both ways.")
     else:
         matrix[start, end] = matrix[end, start] = 1.0
     sums = matrix.sum(axis=1)

@@ -19,7 +19,7 @@ from lfs_ssm.small_area.area_level.scales import DirectEstimates
 from lfs_ssm.small_area.result import AreaEstimates
 from lfs_ssm.small_area.shared.arrays import Array
 from lfs_ssm.small_area.shared.columns import Table, read_periods
-from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
+from lfs_ssm.small_area.shared.formula import Formula, Regressors
 
 METHODS = ("rao-yu", "rao-yu-ml")
 _MOST_CELLS = 2e7  # areas x periods x periods: some twenty arrays of this size are held at once
@@ -53,7 +53,7 @@ def rao_yu(
     regions = table.unique_regions(ordinals)
     direct = DirectEstimates.read(table, parsed.response, scale=scale, smooth=smooth, percent=percent)
     regressors = Regressors(parsed, table)
-    check_rank(regressors.x[direct.sampled], regressors.names, "sampled rows", spare=3)
+    regressors.require_estimable(table, direct.sampled, "sampled rows", spare=3)
     area, names = pd.factorize(regions)
     times, time = np.unique(ordinals, return_inverse=True)
     m, t = len(names), len(times)

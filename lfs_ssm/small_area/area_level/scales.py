@@ -6,7 +6,7 @@ import numpy as np
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.small_area.result import AreaEstimates, JointErrors, assemble, coefficient_table
+from lfs_ssm.small_area.result import AreaEstimates, JointErrors, assemble, coefficient_table, within_limits
 from lfs_ssm.small_area.shared.arrays import Array
 from lfs_ssm.small_area.shared.columns import Table
 from lfs_ssm.small_area.shared.eblup import Prediction
@@ -82,7 +82,9 @@ class DirectEstimates:
         if smooth is not None:
             choose("smoothing", smooth, SMOOTHERS)
         direct = table.numbers(response, blanks=True)
-        se = np.where(np.isnan(direct), np.nan, table.numbers("se", blanks=True, sign="not negative"))
+        # One variance far below the others would bend the smoothing, which works on logarithms.
+        given_se = table.standard_errors(direct, negligible=1e-7 if smooth is None else 1e-4)
+        se = np.where(np.isnan(direct), np.nan, given_se)
         sampled, whole = ~np.isnan(direct), 100.0 if percent else 1.0
         limits = (0.0 if scale == "log" else -np.inf, np.inf)
         if percent or scale == "arcsine" or smooth in ("design-effect", "average"):
@@ -92,7 +94,7 @@ class DirectEstimates:
             )
         if scale == "log":
             table.refuse(direct <= 0, f"{quote(response)} has no logarithm. Use the linear or arcsine scale.")
-        orphans = ~sampled & (table.numbers("se", blanks=True) > 0)
+        orphans = ~sampled & (given_se > 0)
         if orphans.any():
             notify(
                 "No estimate, so taken as unsampled despite an se: "
@@ -102,9 +104,7 @@ class DirectEstimates:
         slope = transform.slope(direct)
         variance = (se / np.where(slope > 0, slope, np.nan)) ** 2
         if smooth is None:
-            remedy = (
-                "Give it one, smooth the variances (smooth='hby', with a column n), or blank the estimate."
-            )
+            remedy = "Give it one, or smooth the variances (smooth='hby', with a column n)."
             table.refuse(
                 sampled & ~(se**2 > 0), f"the sampling variance is zero or missing (column 'se'). {remedy}"
             )
@@ -126,12 +126,9 @@ class DirectEstimates:
             vague = fit.mse > (2 * Z95) ** 2
             self.table.refuse(vague, "the estimate is too uncertain for the log scale. Use the linear one.")
         estimate, mse = self.scale.moments(fit.estimate, fit.mse)
+        estimate = within_limits(estimate, self.limits, self.table.labels("region"))
         margin, slope = Z95 * np.sqrt(fit.interval_mse), self.scale.slope(estimate)
         sampling_variance = self.variance * slope**2
-        outside = (estimate < self.limits[0]) | (estimate > self.limits[1])
-        if outside.any():
-            areas = listing(self.table.labels("region")[outside])
-            notify(f"The estimate is outside the possible range in {areas}. The arcsine scale prevents that.")
         extra = {"synthetic": self.scale.back(fit.synthetic), "residual": fit.residual}
         if self.smoothed:
             extra["smoothed_se"] = np.sqrt(sampling_variance)
@@ -165,6 +162,12 @@ def _smoothed(table: Table, direct: Array, se: Array, variance: Array, scale: Sc
         areas = listing(dict.fromkeys(table.labels("region")[unusable]))
         notify(f"A zero or missing sampling variance is replaced by the smoothed one. Areas: {areas}.")
     n = np.where(sampled, n, np.nan)
+    # A sample with no case, or nothing else, truly estimates its variance at zero. Any other zero, such as
+    # that of a single cluster, stands for a variance that could not be estimated.
+    largest = np.nanmax(direct, initial=0)
+    at_limit = (direct == 0) | ((direct == largest) & (largest in (1, 100)))
+    unknown = (se == 0) & ~(at_limit & (n > 1))
+    se, variance = np.where(unknown, np.nan, se), np.where(unknown, np.nan, variance)
     if method in ("hby", "rb"):
         return smooth_variances(variance, n, method=method)
     smoothed = smooth_variances((se / scale.whole) ** 2, n, method=method, proportion=direct / scale.whole)

@@ -80,7 +80,7 @@ def combine_sources(
         return *_combine(direct, sources, links, seen)[:2], links.ravel()
 
     estimate, _, found = predict(direct.sampled)
-    mse, loadings, covariance = jackknife(direct.sampled, predict)
+    mse, loadings, covariance = jackknife(direct.y, direct.variance, predict)
     links = found.reshape(-1, 3)
     weights = _combine(direct, sources, links, seen)[2]
     for source, (intercept, slope, model_variance), weight in zip(sources, links, weights.T[1:], strict=True):

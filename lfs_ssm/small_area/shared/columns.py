@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.checks import as_floats, as_labels, require_columns
+from lfs_ssm.checks import as_floats, as_labels, as_text, require_columns
 from lfs_ssm.messages import InputError
 from lfs_ssm.small_area.shared.arrays import Array
 from lfs_ssm.survey.periods import parse_periods
@@ -30,6 +30,9 @@ class Table:
         if frame.columns.has_duplicates:
             twice = listing(frame.columns[frame.columns.duplicated()])
             raise InputError(f"{name} has two columns called {twice}. Rename one.")
+        for key in ("region", "period"):
+            if key in frame.index.names and key not in frame:  # as groupby leaves it
+                frame = frame.assign(**{key: frame.index.get_level_values(key)})
         return cls(frame, name)
 
     def __contains__(self, column: object) -> bool:
@@ -69,11 +72,17 @@ class Table:
                 self.refuse(unread, f"{cell} in column {quote(column)} is not a number. Correct it.")
         self.refuse(np.abs(values) > _LARGEST, f"{quote(column)} is infinite or too large. Correct it.")
         if not blanks:
-            self.refuse(np.isnan(values), f"{quote(column)} is blank. Fill it in, or leave the column out.")
+            self.refuse(np.isnan(values), f"{quote(column)} is blank. Fill it in.")
         if sign != "any":
             wrong = values <= 0 if sign == "positive" else values < 0
             self.refuse(wrong, f"{quote(column)} must be {sign}. Correct it.")
         return values
+
+    def standard_errors(self, estimate: Array, *, negligible: float = 1e-7) -> Array:
+        """The column `se`, with 0 for what is only rounding: under `negligible` times the usual one."""
+        se = self.numbers("se", blanks=True, sign="not negative")
+        se = np.where(se <= 1e-12 * np.nanmax(np.abs(estimate), initial=0), 0.0, se)
+        return np.where(se < negligible * np.median(se[se > 0]), 0.0, se) if (se > 0).any() else se
 
     def coded(self, column: str) -> tuple[Array, list[str]]:
         codes, labels = as_labels(self[column])
@@ -119,8 +128,8 @@ def with_covariates(data: Any, population: Any) -> Table:
     for column in table.frame.columns.drop("region"):
         values = table[column].set_axis(rows).reindex(range(len(areas))).set_axis(joined.index)
         if column in areas:
-            both = table[column].notna().to_numpy()
-            differs = both & (table[column].to_numpy(object) != areas[column].to_numpy(object)[rows])
+            own = as_text(table[column])
+            differs = (own != "") & (own != as_text(areas[column])[rows])
             table.refuse(differs, f"{quote(column)} differs in {areas.name}. Keep it in one of the tables.")
         else:
             joined[column] = values

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
 from lfs_ssm.checks import as_labels
 from lfs_ssm.messages import InputError, notify
@@ -40,6 +41,7 @@ class Formula:
     response: str
     variables: tuple[tuple[str, bool], ...]
     safe: str
+    nests: bool = False
 
     @classmethod
     def parse(cls, text: str) -> "Formula":
@@ -50,11 +52,13 @@ class Formula:
         pieces: list[str] = []
         in_function: list[bool] = []
         right, at, crossings = sides[2], 0, 0
+        ends_group = nests = False
         while at < len(right):
             token = _TOKEN.match(right, at)
             if token is None or (token["call"] and token["call"] not in _FUNCTIONS):
                 raise InputError(f"The formula cannot hold {quote(right[at:].strip())}. {_HELP}")
             at, piece = token.end(), token[0].strip()
+            closes_group = piece == ")" and in_function[-1:] == [False]
             if name := token["category"] or token["name"]:
                 key = (name.strip("`"), bool(token["category"]))
                 piece = f"_column{variables.setdefault(key, len(variables))}_"
@@ -64,6 +68,11 @@ class Formula:
             elif piece == ")" and in_function:
                 in_function.pop()
             elif token["power"]:
+                if not any(in_function) and not ends_group:
+                    raise InputError(
+                        f"In the formula {quote(text)}, the power would be ignored, since outside a function "
+                        "it only crosses terms. For a square, write I(x^2)."
+                    )
                 piece = f"** {piece[-1]}"
             elif token["number"] and any(in_function):
                 piece = repr(float(piece))  # powers of floats overflow at once; those of integers never end
@@ -71,10 +80,12 @@ class Formula:
                 raise InputError(f"The formula cannot hold the number {piece} outside I(...). {_HELP}")
             if not any(in_function):
                 crossings += 3 if token["power"] else piece in ("*", "/")
+                nests |= piece == "/"
+            ends_group = closes_group
             pieces.append(piece)
         if crossings > _MOST_CROSSINGS:
             raise InputError("The formula crosses too many terms. Name the interactions wanted with a:b.")
-        formula = cls(text.strip(), sides[1].strip("`"), tuple(variables), " ".join(pieces))
+        formula = cls(text.strip(), sides[1].strip("`"), tuple(variables), " ".join(pieces), nests)
         if formula.response in formula.columns:
             raise InputError(
                 f"{quote(formula.response)} is on both sides of the formula. Remove it on the right."
@@ -119,6 +130,8 @@ class Regressors:
 
     def __init__(self, formula: Formula, table: Table) -> None:
         self.formula, self.source = formula, table.name
+        if formula.nests:
+            notify("In a formula, a / b means a + a:b. For a quotient, write I(a / b).")
         self.levels = {
             number: _levels(table, name)
             for number, (name, category) in enumerate(formula.variables)
@@ -135,6 +148,28 @@ class Regressors:
     def apply(self, table: Table, *, fixed: Mapping[str, str] | None = None) -> Array:
         """The design matrix of another table; `fixed` gives some categorical columns one level throughout."""
         return self._checked(self._evaluate(self._spec, table, fixed or {}), table)
+
+    def require_estimable(self, table: Table, sampled: Array, rows: str, *, spare: int = 1) -> None:
+        """As `check_rank` on the `sampled` rows, but name an unsampled area that none of them resembles."""
+        for number in self.levels if sampled.any() else ():
+            name = self.formula.variables[number][0]
+            labels = table.labels(name)
+            unseen = ~pd.Index(labels).isin(labels[sampled])
+            table.refuse(
+                unseen,
+                f"{quote(name)} is {quote(labels[np.argmax(unseen)])}, a category with no sampled area, so its "
+                "effect cannot be estimated. Merge it with a similar category.",
+            )
+        lengths = np.linalg.norm(self.x, axis=0)
+        if sampled.sum() >= len(lengths) + spare and lengths.all():
+            x = self.x / lengths
+            unknown = null_space(qr_triangle(x[sampled]), rcond=1e-12)
+            table.refuse(
+                ~sampled & (np.abs(x @ unknown) > 1e-6 * np.linalg.norm(x, axis=1)[:, None]).any(axis=1),
+                "the area has no sample, and the sampled ones say nothing of its mix of covariates. Merge "
+                "categories, or leave out the term that sets it apart.",
+            )
+        check_rank(self.x[sampled], self.names, rows, spare=spare)
 
     def _evaluate(self, maker: Any, table: Table, fixed: Mapping[str, str]) -> Any:
         columns: dict[str, Any] = {}
@@ -156,7 +191,9 @@ class Regressors:
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
         try:
             with np.errstate(all="ignore"):
-                return maker.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
+                return maker.get_model_matrix(
+                    frame, context={"sqrt": np.sqrt}, output="numpy", na_action="ignore"
+                )
         except MemoryError:
             raise
         except Exception:  # whatever arithmetic on a category, say, happens to raise

@@ -12,7 +12,7 @@ from lfs_ssm.small_area.result import AreaEstimates, JointErrors, assemble, coef
 from lfs_ssm.small_area.shared.arrays import Array
 from lfs_ssm.small_area.shared.columns import Table
 from lfs_ssm.small_area.shared.eblup import notify_zero_variance
-from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
+from lfs_ssm.small_area.shared.formula import Formula, Regressors
 from lfs_ssm.small_area.unit_level.census import Cells, sum_over_census
 from lfs_ssm.small_area.unit_level.glmm import NODES, Binomial, Family, Glmm, GlmmFit, Poisson
 from lfs_ssm.small_area.unit_level.nested_error import bootstrap_size
@@ -112,9 +112,9 @@ def _estimate(
         table.refuse(
             seen & (y % 1 > 0), f"{quote(parsed.response)} is not a whole number. Give counts of successes."
         )
-    table.refuse(~(size > 0), f"{quote(size_column)} is zero or blank. Fill it in, or remove the row.")
+    table.refuse(~(size > 0), f"{quote(size_column)} is zero or blank. Give the row's size.")
     regressors, regions = Regressors(parsed, table), table.labels("region")
-    check_rank(regressors.x[seen], regressors.names, "sampled rows", spare=2)
+    regressors.require_estimable(table, seen, "sampled rows", spare=2)
     if not y[seen].any() or (family is Binomial and (y == size)[seen].all()):
         raise InputError(f"{quote(parsed.response)} never or always occurs in the sample. Check the column.")
     group, sampled_regions = pd.factorize(regions[seen])
@@ -139,7 +139,7 @@ def _estimate(
 
     given_se = None
     if family is Poisson and "se" in table and census is None and len(set(regions)) == len(table):
-        given_se = table.numbers("se", blanks=True, sign="not negative")
+        given_se = table.standard_errors(y)
         if size_column is None:
             notify(
                 "No exposure is given, so the counts do not follow the areas' sizes unless the formula does."
@@ -154,7 +154,7 @@ def _estimate(
     else:
         expected, cells = sum_over_census(census, regressors, family, fit.beta, effects)
         areas = census.areas(size)
-    target = _Target(model, areas, cells, finite=census is not None)
+    target = _Target(model, areas, cells, survey_weights, finite=census is not None)
     estimate = target.predict(model.y, fit, None if census is None else expected)
     errors, unseen_variance = target.bootstrap(fitter, truth, replicates, np.random.default_rng(seed))
 
@@ -286,6 +286,7 @@ class _Target:
     model: Glmm
     areas: Areas
     cells: Cells
+    survey_weights: Array
     finite: bool
 
     def predict(self, y: Array, fit: GlmmFit, expected: Array | None = None) -> Array:
@@ -309,7 +310,7 @@ class _Target:
     ) -> tuple[Array, Array]:
         """The errors of refits to samples drawn from `truth`, and the variance of the unsampled units."""
         model, errors, unseen = self.model, [], np.zeros(len(self.areas.n))
-        ranks, order = self.areas.ranks, self.areas.record_order(model.weights, model.y, model.size, model.x)
+        ranks, order = self.areas.drawing_order(model.y, model.size, model.x, self.survey_weights)
         place = np.argsort(order)
         for _ in range(replicates):
             effects = rng.normal(0, np.sqrt(truth.area_variance), len(unseen))[ranks]

@@ -9,13 +9,13 @@ from scipy.optimize import minimize_scalar
 
 from lfs_ssm.checks import choose
 from lfs_ssm.messages import InputError, collect_notices, notify
-from lfs_ssm.small_area.result import AreaEstimates, JointErrors, assemble, coefficient_table
+from lfs_ssm.small_area.result import AreaEstimates, JointErrors, assemble, coefficient_table, within_limits
 from lfs_ssm.small_area.shared.arrays import Array, qr_triangle
 from lfs_ssm.small_area.shared.columns import Table
 from lfs_ssm.small_area.shared.eblup import Prediction, corrected, eblup, notify_zero_variance
 from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
 from lfs_ssm.small_area.shared.one_way import OneWay, OneWayFit
-from lfs_ssm.small_area.unit_level.population import Areas, Population, PopulationLike
+from lfs_ssm.small_area.unit_level.population import Areas, Population, PopulationLike, limits_of_means
 
 _TITLES = {
     "unit": "Nested-error EBLUP (reml)",
@@ -73,6 +73,7 @@ def nested_error(
         else:
             fit = sample.eblup(method.removeprefix("unit").lstrip("-") or "reml")
     sampling_variance = (1 - sample.fraction) * within / n
+    limits = limits_of_means(y)
     return assemble(
         method=_TITLES[method],
         formula=parsed.text,
@@ -80,8 +81,9 @@ def nested_error(
         keys=areas.keys,
         direct=direct,
         direct_se=np.sqrt(sampling_variance),
-        estimate=fit.estimate,
+        estimate=within_limits(fit.estimate, limits, areas.keys["region"]),
         mse=fit.mse,
+        limits=limits,
         errors=JointErrors(fit.loadings, sampling_variance),
         coefficients=coefficient_table(regressors.names, fit.beta, fit.beta_covariance),
         parameters=fit.parameters,
@@ -208,8 +210,8 @@ class NestedSample:
         estimate, beta, ratio = self.best_predictive(self.y, self.x)
         if ratio == 0:
             notify_zero_variance("Compare with method unit-amrl, which keeps it positive.")
-        order = areas.record_order(self.y, self.x)
-        rank, place = areas.ranks[areas.of_record[order]], np.argsort(order)
+        ranks, order = areas.drawing_order(self.y, self.x)
+        rank, place = ranks[areas.of_record[order]], np.argsort(order)
         first, count = np.searchsorted(rank, rank), n[areas.of_record[order]]
         picks = (order[first + rng.integers(count)][place] for _ in range(replicates))
         draws, betas, _ = map(
@@ -220,15 +222,17 @@ class NestedSample:
 
         with collect_notices(quiet=True):
             model, own = self.eblup("reml"), self.own_weight(ratio)
-        if (n == 1).any():
-            notify("Resampling needs two records, so the MSE rests on the model in areas with one.")
+        spread = areas.sums((self.y - areas.means(self.y)[areas.of_record]) ** 2)
+        flat = (n > 0) & (spread <= n * (1e-12 * np.abs(self.y).max()) ** 2)
+        if flat.any():
+            notify("Resampling needs two different values, so the MSE rests on the model in areas with one.")
         between, within = model.parameters["area_variance"], model.parameters["error_variance"]
         unseen = (own - self.fraction) ** 2 / n.clip(1) + (1 - self.fraction) / areas.size
-        mse = np.where(n == 1, (1 - own) ** 2 * between + unseen * within + (loadings**2).sum(axis=1), mse)
+        mse = np.where(flat, (1 - own) ** 2 * between + unseen * within + (loadings**2).sum(axis=1), mse)
         # The coefficients suit sampled areas only: when these keep most of their own mean, they can be wild.
         if not n.all():
             notify("Observed best prediction needs a sample, so areas with none get the nested-error EBLUP.")
-        mse = np.where(n > 0, mse, model.mse)
+        mse = np.where((n > 0) & (self.fraction < 1), mse, model.mse)
         return replace(
             model,
             estimate=np.where(n > 0, estimate, model.estimate),

@@ -17,7 +17,7 @@ from lfs_ssm.small_area.shared.columns import Table
 from lfs_ssm.small_area.shared.formula import Formula, Regressors
 from lfs_ssm.survey.problems import listing, quote
 
-PopulationLike: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
+PopulationLike: TypeAlias = pd.DataFrame | pd.Series | Iterable[pd.DataFrame]
 _CHUNK_ROWS = 200_000
 
 
@@ -34,14 +34,16 @@ class Areas:
     def keys(self) -> dict[str, Any]:
         return {"region": self.frame["region"].to_numpy()}
 
-    @property
-    def ranks(self) -> Array:
-        """Each area's place in the order of the names."""
-        return pd.factorize(self.frame["region"].to_numpy(object), sort=True)[0]
+    def drawing_order(self, *values: Array) -> tuple[Array, Array]:
+        """Each area's rank, and the records in order, both by the records' `values`.
 
-    def record_order(self, *values: Array) -> Array:
-        """The records by area and then by `values`. Random draws in this order do not depend on the file's."""
-        return np.lexsort([*np.column_stack(values).T, self.ranks[self.of_record]])
+        Random draws in this order depend neither on the file's order nor, but for ties, on the areas' names.
+        """
+        by_record = [pd.factorize(column, sort=True)[0] for column in np.column_stack(values).T]
+        names = pd.factorize(self.frame["region"].to_numpy(object), sort=True)[0]
+        by_area = [self.n, *(self.sums(ranks) for ranks in by_record), self.size.astype(np.float32), names]
+        ranks = np.argsort(np.lexsort(by_area[::-1]))
+        return ranks, np.lexsort([*by_record[::-1], ranks[self.of_record]])
 
     def sums(self, values: Array) -> Array:
         return group_sums(self.of_record, values, len(self.size))
@@ -66,6 +68,8 @@ class Population:
                 "This method needs `population`: a table of the areas' sizes N and covariate means, "
                 "or a census."
             )
+        if isinstance(population, pd.Series):
+            population = _sizes_table(population)
         self._source, self._formula = population, formula
         self.summary: Table | None = None
         self.regions, self._size = pd.Index([], dtype=object), np.zeros(0)
@@ -90,7 +94,9 @@ class Population:
                     f"{table.name} has no column 'N', so each area is taken as far larger than its sample."
                 )
             size = table.numbers("N", sign="positive") if "N" in table else np.full(len(table), np.inf)
-            yield self._register(table, size), self._summary_means(table, regressors, linear), size
+            area, means = self._register(table, size), self._summary_means(table, regressors, linear)
+            _warn_of_other_units(regressors, means, table.name)
+            yield area, means, size
             return
         for table in self._tables():
             size = table.numbers("N", sign="not negative") if "N" in table else np.ones(len(table))
@@ -103,7 +109,9 @@ class Population:
                 return self.areas(), x
             totals = add_rows(totals, group_sums(area, x * size[:, None], len(self.regions)))
         areas = self.areas()
-        return areas, totals / areas.size[:, None]
+        means = totals / areas.size[:, None]
+        _warn_of_other_units(regressors, means, self._name)
+        return areas, means
 
     def areas(self, units: Array | None = None) -> Areas:
         """`units` is what each record counts for in the population's size, if not 1."""
@@ -145,7 +153,7 @@ class Population:
             self.regions = self.regions.append(pd.Index(labels, dtype=object)[new])
         area = self.regions.get_indexer(labels)[codes]
         if self.summary is None:
-            same = [c for c in columns if (self._described[c].to_numpy()[area] == table[c].to_numpy()).all()]
+            same = [c for c in columns if _repeats(self._described[c], area, table[c])]
             self._described = self._described[same]
         self._size = add_rows(self._size, np.bincount(area, size, len(self.regions)))
         return area
@@ -172,6 +180,35 @@ class Population:
             for level, share in zip(levels[name], shares[name], strict=True):
                 x += share[:, None] * (regressors.apply(table, fixed={**base, name: level}) - at_base)
         return x
+
+
+def _sizes_table(sizes: pd.Series) -> pd.DataFrame:
+    """Counts by area, or by area and cell, as `groupby(...).size()` gives them."""
+    if sizes.index.nlevels == 1:
+        sizes = sizes.rename_axis("region")
+    return sizes.rename("N").reset_index()
+
+
+def _repeats(first: pd.Series, rows: Array, column: pd.Series) -> bool:
+    """Whether `column` has the values of `first` at `rows`, blanks included."""
+    codes = pd.factorize(pd.concat([first, column], ignore_index=True))[0]
+    return bool((codes[rows] == codes[len(first) :]).all())
+
+
+def _warn_of_other_units(regressors: Regressors, means: Array, source: str) -> None:
+    """Totals given as means, or a covariate in another unit, would pass every other check."""
+    x = regressors.x
+    far = np.abs(np.median(means, axis=0) - x.mean(axis=0)) > 3 * x.std(axis=0)
+    if (far := far & (np.ptp(x, axis=0) > 0)).any():
+        notify(
+            f"{source}: the areas' values of {listing(np.array(regressors.names)[far])} are far from the "
+            "sample's. They must be means, not totals, and in the sample's unit."
+        )
+
+
+def limits_of_means(y: Array) -> tuple[float, float]:
+    """The means of a yes-or-no answer are proportions."""
+    return (0.0, 1.0) if np.isin(y, (0, 1)).all() else (-np.inf, np.inf)
 
 
 def add_rows(total: Array, more: Array) -> Array:

@@ -15,8 +15,8 @@ from lfs_ssm.small_area.shared.columns import Table
 from lfs_ssm.small_area.shared.formula import Formula, Regressors, check_rank
 from lfs_ssm.small_area.shared.one_way import OneWay
 from lfs_ssm.small_area.unit_level.calibrating import calibrate_to_areas
-from lfs_ssm.small_area.unit_level.population import Areas, Population, PopulationLike
-from lfs_ssm.survey.problems import listing
+from lfs_ssm.small_area.unit_level.population import Areas, Population, PopulationLike, limits_of_means
+from lfs_ssm.survey.problems import listing, quote
 
 METHODS = ("direct", "synthetic", "sample-size-dependent", "calibration", "local-calibration")
 
@@ -60,6 +60,8 @@ def design_based(
         d = np.full(len(y), areas.size.sum() / len(y) if np.isfinite(areas.size).all() else 1.0)
     else:
         d = table.numbers(weight, sign="positive")
+        if known_sizes or method == "sample-size-dependent":
+            _require_population_weights(d, areas, weight)
     units = np.arange(len(y)) if cluster is None else table.coded(cluster)[0]
     if units.max() < 1:
         raise InputError("Standard errors need at least two records or clusters. Give more.")
@@ -110,6 +112,12 @@ def design_based(
     # Student's limits, with Satterthwaite's degrees of freedom for the part that one area's sample estimates.
     own_share = np.nan_to_num(own**2 * direct_variance / np.where(mse > 0, mse, 1))
     margin = stdtrit(freedom / np.maximum(own_share**2, 1e-9), 0.975) * np.sqrt(mse)
+    limits = limits_of_means(y)
+    if (outside := (estimate < limits[0] - 1e-9) | (estimate > limits[1] + 1e-9)).any():
+        notify(
+            f"The proportion is outside 0 to 1 in {listing(areas.frame['region'][outside])}, so it is flagged "
+            "suppress. Method logistic stays inside."
+        )
     return assemble(
         method=method.replace("local-", "local ").capitalize(),
         formula=parsed.text,
@@ -120,7 +128,7 @@ def design_based(
         estimate=estimate,
         mse=mse,
         interval=(estimate - margin, estimate + margin),
-        limits=(0.0, 1.0) if np.isin(y, (0, 1)).all() else (-np.inf, np.inf),
+        limits=limits,
         errors=JointErrors(loadings, direct_variance, with_direct),
         coefficients=coefficients,
         parameters=parameters,
@@ -142,6 +150,14 @@ def _check_options(
         raise InputError("distance and bounds belong to the calibration methods. Omit them.")
     if known_sizes and (cluster is not None or method.endswith("calibration")):
         raise InputError("known_sizes goes with neither cluster nor calibration. Omit it.")
+
+
+def _require_population_weights(d: Array, areas: Areas, column: str) -> None:
+    if not areas.size[areas.n > 0].sum() / 3 < d.sum() < 3 * areas.size.sum():
+        raise InputError(
+            f"This estimator sets the weights against the areas' sizes, but {quote(column)} adds up to "
+            f"{d.sum():,.6g} and N to {areas.size.sum():,.6g}. Give weights and sizes in the same unit."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,6 +230,7 @@ class _Sample:
             )
             pooled, share = self._pooled(y)
             variance = np.where(unknown, pooled * share, variance)
+        variance[areas.n == areas.size] = 0.0  # nobody is left to vary
         blank = np.where(areas.n > 0, 1.0, np.nan)
         return estimate * blank, variance * blank, np.where(unknown | (units < 2), np.inf, units - 1)
 
