@@ -83,7 +83,7 @@ def test_unusable_benchmarks_are_left_out_with_a_notice():
         (SERIES, pd.Series({2020: "many"}), {}, "not a number"),
         (SERIES, pd.DataFrame({"period": [2020], "region": "A", "estimate": 1}), {}, "region A"),
         (SERIES.to_numpy(), YEARS, {}, "Series indexed by period"),
-        (SERIES, YEARS, {"aggregation": "last"}, "sum or mean"),
+        (SERIES, YEARS, {"aggregation": "median"}, "sum, mean, last or first"),
     ],
 )
 def test_bad_input_is_named(series, benchmarks, options, message):
