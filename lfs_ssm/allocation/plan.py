@@ -10,6 +10,7 @@ from lfs_ssm.allocation.cube import draw_balanced, variance_of_draw
 from lfs_ssm.allocation.optimum import least_cost
 from lfs_ssm.allocation.population import Partitions, Population, numbers, read_population, refuse
 from lfs_ssm.allocation.variance import AnticipatedVariance
+from lfs_ssm.checks import as_floats
 from lfs_ssm.messages import InputError, notify
 
 
@@ -135,7 +136,7 @@ def _targets(population: Population, cv: float | None, targets: pd.DataFrame | N
     if targets is not None:
         if not {"variable", "domain", "cv"} <= set(targets.columns):
             raise InputError("The targets need the columns variable, domain and cv.")
-        values = pd.to_numeric(targets["cv"], errors="coerce")
+        values = as_floats(targets["cv"])
         twice = targets.duplicated(["variable", "domain"])
         for row, variable, domain, value, again in zip(
             targets.index, targets["variable"], targets["domain"], values, twice, strict=True

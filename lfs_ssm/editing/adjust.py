@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.checks import choose, require_columns
+from lfs_ssm.checks import as_text, choose, is_blank, require_columns
 from lfs_ssm.editing.categories import repair_categories
 from lfs_ssm.editing.checks import linear_system, numbers, passes, require_records
 from lfs_ssm.editing.problem import Problem, round_within_rules
@@ -27,29 +27,55 @@ def reconcile(
     reliability: Mapping[str, float] | None = None,
     donors: pd.DataFrame | None = None,
     integers: str | Sequence[str] = (),
-    totals: Mapping[str, float] | pd.DataFrame | None = None,
+    totals: Mapping[str, float] | pd.Series | pd.DataFrame | None = None,
     weight: str | None = None,
     keep_unsolvable: bool = False,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Return a copy of `frame` changed as little as possible so that every record meets the `rules`.
 
-    Args:
-        rules: Text such as `"total = a + b"`, `"0 <= a <= 7.5"`, `"status in {1, 2, 3}"` or
-            `"if status != 1 then hours = 0"`. A rule is skipped where one of its values is blank.
-        fixed: Columns that must not change, or a true/false table like `frame` that marks single values.
-        distance: `"ls"` (squared changes), `"wls"` (each weighted by one over the value's size), `"kl"`
-            (Kullback-Leibler, which keeps signs) or `"ratio"` (factors as alike as possible; needs `donors`).
-        reliability: Factors on the columns' terms in the distance. A column with a large one moves little.
-        donors: One donor for each record, under the same index. Blanks take the donor's values, and the
-            record's own values in the donors' columns are then fixed.
-        integers: Columns whose changed values must be whole numbers.
-        totals: `{column: total}` over all records, or a table of totals indexed by domain.
-        weight: The column of survey weights for `totals`.
-        keep_unsolvable: Leave the values of a record with no solution alone, with a notice, and go on.
-        seed: For drawing donors of categories.
+    Parameters
+    ----------
+    frame : DataFrame
+        One row for each record. Empty text counts as blank.
+    rules : str or list of str
+        Text such as `"total = a + b"`, `"0 <= a <= 7.5"`, `"status in {1, 2, 3}"` or
+        `"if status != 1 then hours = 0"`. A rule is skipped where one of its values is blank.
+    fixed : str, list of str or DataFrame, optional
+        Columns that must not change, or a true/false table like `frame` that marks single values.
+    distance : {"wls", "ls", "kl", "ratio"}, default "wls"
+        Squared changes, each over the value's size or not; Kullback-Leibler, which keeps signs; or factors on
+        a donor's values that are as alike as possible.
+    reliability : mapping, optional
+        Factors on the columns' terms in the distance. A column with a large one moves little.
+    donors : DataFrame, optional
+        One donor for each record, under the same index. Blanks take the donor's values, and the record's own
+        values in the donors' columns are then fixed.
+    integers : str or list of str, optional
+        Columns whose changed values must be whole numbers.
+    totals : mapping, Series or DataFrame, optional
+        `{column: total}` over all records, or totals indexed by domain, as `groupby(...).sum()` gives them.
+    weight : str, optional
+        The column of survey weights for `totals`.
+    keep_unsolvable : bool, default False
+        Leave the values of a record with no solution alone, with a notice, and go on.
+    seed : int, default 0
+        For drawing donors of categories.
+
+    Returns
+    -------
+    DataFrame
+        The same rows and columns, adjusted.
+
+    Raises
+    ------
+    InputError
+        If a rule cannot be read, the rules contradict each other, or a record has no solution.
+    ConvergenceError
+        If the rules and the totals cannot be met together.
     """
     choose("distance", distance, DISTANCES)
+    reliability = {} if reliability is None else dict(reliability)
     if distance == "ratio" and (donors is None or reliability):
         raise InputError(
             'distance="ratio" compares each record with a donor: give donors and no reliability.'
@@ -68,7 +94,7 @@ def reconcile(
         if distance == "ratio":
             names += [name for name in donors.select_dtypes("number") if name not in parsed.category_columns]
     names = list(dict.fromkeys(names))
-    for option, listed in (("integers", whole), ("reliability", reliability or {})):
+    for option, listed in (("integers", whole), ("reliability", reliability)):
         if unused := [name for name in listed if name not in names]:
             raise InputError(
                 f"{option} names {unused[0]!r}, which is in no linear rule. Correct or remove it."
@@ -80,7 +106,7 @@ def reconcile(
     if not names or frame.empty:
         return result
     start = numbers(result, names)
-    problem = _pose(result, parsed, names, start, held, distance, reliability or {}, donors)
+    problem = _pose(result, parsed, names, start, held, distance, reliability, donors)
     _refuse_contradictions(problem, parsed)
     solution = problem.solve()
     values = solution.values
@@ -124,7 +150,7 @@ def _fill_from_donors(frame: pd.DataFrame, held: pd.DataFrame, donors: pd.DataFr
         raise InputError("donors: give one row for each record, under the same index as the records.")
     require_columns(frame, donors.columns, named_in="donors")
     for name in donors:
-        observed = frame[name].notna().to_numpy()
+        observed = ~is_blank(frame[name])
         held[name] = held[name].to_numpy() | observed
         if not observed.all():
             filled = np.where(observed, frame[name].to_numpy(object), donors[name].to_numpy(object))
@@ -137,7 +163,7 @@ def _settle_categories(frame: pd.DataFrame, rules: Rules, held: pd.DataFrame, se
         for test in rule.conditions:
             if len(frame) and not passes(frame, replace(test, negated=False)).any():
                 notify(f'Rule "{rule.text}": no record has such a {test.column}. Check the spelling.')
-    before = frame[rules.category_columns].copy()
+    before = {name: as_text(frame[name]) for name in rules.category_columns}
     broken = repair_categories(frame, rules, held, seed)
     if broken.any():
         first = broken[broken.any(axis=1)][0]
@@ -145,7 +171,7 @@ def _settle_categories(frame: pd.DataFrame, rules: Rules, held: pd.DataFrame, se
         explanation = f"it breaks {texts}, and no consistent record shares its fixed answers"
         _report_unsolvable(frame, broken.sum(axis=1) > 0, explanation, keep)
     for name in before:
-        if changed := int((before[name].ne(frame[name]) & before[name].notna()).sum()):
+        if changed := int((before[name] != as_text(frame[name])).sum()):
             notify(f"{name}: {changed:,} answers broke a rule and were replaced by those of similar records.")
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from lfs_ssm.checks import as_text, content_ranks
 from lfs_ssm.editing.checks import breaks_category_rule
 from lfs_ssm.editing.rules import Rules
 
@@ -20,10 +21,13 @@ def repair_categories(frame: pd.DataFrame, rules: Rules, fixed: pd.DataFrame, se
     if not failing.any():
         return broken
     names = Rules((), rules.categorical).category_columns
-    codes = np.column_stack([pd.factorize(frame[name])[0] for name in names])
+    # Answers and records are sorted, so that the draws do not depend on the order of the rows.
+    texts = [as_text(frame[name]) for name in names]
+    codes = np.column_stack([np.where(text == "", -1, pd.factorize(text, sort=True)[0]) for text in texts])
     patterns, first, counts = np.unique(codes[~failing], axis=0, return_index=True, return_counts=True)
     donor_rows, patients = np.flatnonzero(~failing)[first], np.flatnonzero(failing)
-    cases, case_of = np.unique(np.c_[codes, fixed[names].to_numpy()][failing], axis=0, return_inverse=True)
+    patients = patients[np.argsort(content_ranks(frame.iloc[patients]))]
+    cases, case_of = np.unique(np.c_[codes, fixed[names].to_numpy()][patients], axis=0, return_inverse=True)
     generator = np.random.default_rng(seed)
     source = np.arange(len(frame))
     for number, case in enumerate(cases):

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.checks import as_floats, require_columns
+from lfs_ssm.checks import as_floats, is_blank, require_columns
 from lfs_ssm.editing.projection import System
 from lfs_ssm.editing.rules import CategoryRule, Membership, Rules, parse_rules
 from lfs_ssm.messages import InputError
@@ -25,7 +25,7 @@ def numbers(frame: pd.DataFrame, names: Sequence[str], source: str = "The record
     values = np.empty((len(frame), len(names)))
     for position, name in enumerate(names):
         values[:, position] = as_floats(frame[name])
-        bad = np.flatnonzero(~np.isfinite(values[:, position]) & frame[name].notna().to_numpy())
+        bad = np.flatnonzero(~np.isfinite(values[:, position]) & ~is_blank(frame[name]))
         if len(bad):
             raise InputError(
                 f"{source}, row {frame.index[bad[0]]}: {name} is '{frame[name].iloc[bad[0]]}', "
@@ -37,13 +37,13 @@ def numbers(frame: pd.DataFrame, names: Sequence[str], source: str = "The record
 def passes(frame: pd.DataFrame, test: Membership) -> np.ndarray:
     """Where a test of categories holds. A blank passes no test. The number 1 also matches the text "1"."""
     codes, seen = pd.factorize(frame[test.column])
-    labels = pd.Series(np.asarray(seen, dtype=object))
+    labels = pd.Series(seen.tolist(), dtype=object)
     numeric = pd.to_numeric(labels, errors="coerce").astype(float)
     listed = labels.map(str).isin([value for value in test.values if isinstance(value, str)])
     listed |= numeric.isin([value for value in test.values if not isinstance(value, str)])
-    if pd.api.types.is_numeric_dtype(frame[test.column]):
+    if pd.api.types.is_numeric_dtype(labels.infer_objects()):
         listed |= numeric.isin(pd.to_numeric(pd.Series(test.values, dtype=object), errors="coerce").dropna())
-    return np.append(listed.to_numpy(bool) != test.negated, False)[codes]
+    return np.append((listed.to_numpy(bool) != test.negated) & ~is_blank(labels), False)[codes]
 
 
 def selected(frame: pd.DataFrame, conditions: Iterable[Membership]) -> np.ndarray:
@@ -51,7 +51,7 @@ def selected(frame: pd.DataFrame, conditions: Iterable[Membership]) -> np.ndarra
 
 
 def breaks_category_rule(frame: pd.DataFrame, rule: CategoryRule) -> np.ndarray:
-    answered = frame[rule.requirement.column].notna().to_numpy()
+    answered = ~is_blank(frame[rule.requirement.column])
     return selected(frame, rule.conditions) & answered & ~passes(frame, rule.requirement)
 
 

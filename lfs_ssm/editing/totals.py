@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lfs_ssm.checks import require_columns
+from lfs_ssm.checks import as_text, require_columns
 from lfs_ssm.editing.checks import numbers
 from lfs_ssm.editing.problem import Problem
 from lfs_ssm.editing.projection import TOLERANCE, Solution, sensitivity
@@ -25,10 +25,14 @@ class Total:
     value: float
 
 
-def read_totals(frame: pd.DataFrame, totals: Mapping[str, float] | pd.DataFrame | None) -> list[Total]:
+def read_totals(
+    frame: pd.DataFrame, totals: Mapping[str, float] | pd.Series | pd.DataFrame | None
+) -> list[Total]:
     """`{column: total}`, or a table indexed by domain with one column of totals for each variable."""
     if totals is None:
         return []
+    if isinstance(totals, pd.Series) and None not in totals.index.names and totals.name in frame.columns:
+        totals = totals.to_frame()
     if not isinstance(totals, pd.DataFrame):
         table = pd.DataFrame([dict(totals)])
         values = numbers(table, list(table.columns), "totals")[0]
@@ -41,8 +45,15 @@ def read_totals(frame: pd.DataFrame, totals: Mapping[str, float] | pd.DataFrame 
     if None in domains or totals.index.has_duplicates:
         raise InputError('totals: give one row for each domain, indexed by it, as in `.set_index("region")`.')
     require_columns(frame, domains, named_in="the index of totals")
-    position = totals.index.get_indexer(frame.set_index(domains).index)
+    known, of_record = (
+        pd.MultiIndex.from_arrays([as_text(table[name]) for name in domains])
+        for table in (totals.index.to_frame(index=False), frame)
+    )
+    position = known.get_indexer(of_record)
     values = numbers(totals, list(totals.columns), "totals")
+    empty = ~np.isin(np.arange(len(totals)), position) & np.nan_to_num(values).any(axis=1)
+    if empty.any():
+        raise InputError(f"totals: no record is in {totals.index[np.argmax(empty)]}. Correct the label.")
     return [
         Total(f"{name} in {domain}", name, np.flatnonzero(position == row), values[row, column])
         for row, domain in enumerate(totals.index)
@@ -63,7 +74,8 @@ def meet_totals(problem: Problem, totals: list[Total], names: list[str], weights
     size = np.abs(wanted) + member.T @ np.abs(weights[:, None] * problem.values).ravel()
 
     def attempt(prices: np.ndarray) -> tuple[Solution, np.ndarray]:
-        solution = problem.solve((member @ prices).reshape(count, width))
+        # A record with no weight cannot help, so it has no reason to move.
+        solution = problem.solve((member @ prices).reshape(count, width) * (weights > 0)[:, None])
         return solution, member.T @ (weights[:, None] * solution.values).ravel() - wanted
 
     def assemble(blocks: np.ndarray) -> np.ndarray:

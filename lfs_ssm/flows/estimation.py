@@ -98,9 +98,15 @@ def estimate_flows(
         constant=constant,
         age=age,
     )
-    lag = _choose_lag(histories.paths.reports[..., 0] >= 0, lag)
+    lag = _choose_lag(histories.paths.reports[histories.weights > 0, :, 0] >= 0, lag)
     persons = histories.first_records.assign(_weight=histories.weights)
     design = Design.of(persons, weight="_weight", strata=strata, cluster=cluster)
+    weighted = histories.weights > 0
+    if len(np.unique(design.cluster[weighted])) < 2:
+        raise InputError(
+            f"All records have the same {', '.join(records.as_list(cluster or person))}, and one cluster gives "
+            "no standard errors. Name the primary sampling units in cluster."
+        )
     model = Model(histories, indicators, repeating, classes)
     paths, which = histories.paths.distinct()
     weights = np.bincount(which, histories.weights)
@@ -134,9 +140,9 @@ def estimate_flows(
         _error_table(model, implied, se),
         model.labels().assign(estimate=optimum.parameters, se=np.sqrt(np.maximum(np.diag(covariance), 0))),
         lag,
-        len(which),
+        int(weighted.sum()),
         optimum.loglik,
-        float(model.size * np.log(len(which)) - 2 * optimum.loglik),
+        float(model.size * np.log(weighted.sum()) - 2 * optimum.loglik),
         tuple(optimum.start_logliks),
     )
 
@@ -163,7 +169,7 @@ def _observed(histories: Histories, design: Design, lag: int) -> tuple[pd.DataFr
         before, after = reports[:, :-lag], reports[:, lag:]
         moves = np.where((before >= 0) & (after >= 0), before * count + after, -1)
         if name == "observed":
-            table["n"] = np.bincount(moves[moves >= 0], minlength=count**2)
+            table["n"] = np.bincount(moves[(moves >= 0) & (design.weights > 0)[:, None]], minlength=count**2)
         table[name], table[f"{name}_se"] = _proportions(moves, count, count, design)
         shares[name], shares[f"{name}_se"] = _proportions(reports, 1, count, design)
     if table.isna().any(axis=None):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from lfs_ssm.checks import as_floats
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey import parse_period
 from lfs_ssm.weighting import records
@@ -101,7 +102,9 @@ def link(
     if not weights.any():
         raise InputError(f"Every {weight} is zero. Name the column of survey weights.")
     paths = Paths(grid, profile[latest], error_profile[latest], step[latest[:, -1]] + 1)
-    return Histories(paths, labels, table, error_table, weights / weights.mean(), data.iloc[first])
+    return Histories(
+        paths, labels, table, error_table, weights / weights[weights > 0].mean(), data.iloc[first]
+    )
 
 
 def _reports(
@@ -128,8 +131,8 @@ def _reports(
 def _times(data: pd.DataFrame, period: str) -> tuple[np.ndarray, int | None]:
     code = records.codes(data, period)
     values = data[period].iloc[records.first_rows(code)]
-    if pd.api.types.is_numeric_dtype(values):
-        numbers = values.to_numpy(float)
+    numbers = as_floats(values)
+    if values.dtype.kind in "biuf" or (np.abs(numbers) <= 9999).all():
         if (numbers != np.rint(numbers)).any() or np.abs(numbers).max() > 9999:
             raise InputError(f"{period} must count waves 1, 2, 3 or hold periods like 2024-03 or 2024Q1.")
         return numbers.astype(np.int64)[code], None
