@@ -16,7 +16,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[2]))
 
 from benchmarks.scenarios import SPLITS
-from benchmarks.yardstick import ordinary_series, recessions, seasonals
+from benchmarks.yardstick import alarms, ordinary_series, recessions, seasonals
 from benchmarks.yardstick.runs import Run
 from lfs_ssm import InputError, Model
 from lfs_ssm.messages import collect_notices
@@ -29,6 +29,7 @@ STUDIES = {
     "forecasts": ordinary_series.forecasts,
     "seasonal": seasonals.proportional,
     "vacancies": seasonals.vacancies,
+    "alarms": alarms.alarms,
 }
 
 

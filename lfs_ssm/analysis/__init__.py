@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from lfs_ssm.analysis.cycles import turning_points
     from lfs_ssm.analysis.diagnostics import diagnose
     from lfs_ssm.analysis.evaluation import Evaluation, score, split_half
+    from lfs_ssm.analysis.misfit import misfits
     from lfs_ssm.analysis.planning import compare_designs
     from lfs_ssm.analysis.spans import averages, changes
 
@@ -25,6 +26,7 @@ __all__ = [
     "compare_estimators",
     "diagnose",
     "fit_composite",
+    "misfits",
     "score",
     "split_half",
     "turning_points",
@@ -38,6 +40,7 @@ __getattr__, __dir__ = on_first_use(
         "cycles": ["turning_points"],
         "diagnostics": ["diagnose"],
         "evaluation": ["Evaluation", "score", "split_half"],
+        "misfit": ["misfits"],
         "planning": ["compare_designs"],
         "spans": ["averages", "changes"],
     },

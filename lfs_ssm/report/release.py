@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.analysis import diagnose
+from lfs_ssm.analysis import diagnose, misfits
 from lfs_ssm.analysis.cycles import dated_turns, default_spans, rising_probability
 from lfs_ssm.analysis.diagnostics import ATTENTION, SKIPPED, Diagnostics
 from lfs_ssm.analysis.results import TOTAL, choose_regions, period_name
@@ -88,6 +88,7 @@ def write_report(
         _region(fit, at, name, series[name], {key: rows.get(name, []) for key, rows in parts.items()})
         for at, name in enumerate(names)
     ]
+    faults = misfits(fit).messages
     decimals, summary = useful_decimals(fit.smoothed), fit.summary()
     return write_page(
         "release.html",
@@ -105,7 +106,12 @@ def write_report(
         has_errors=has_sampling_errors(fit.smoothed),
         regions=regions,
         moves={span: _regions_by_move(regions, span) for span in ("latest", "yearly")},
-        attention=_attention(fit, [flags] if isinstance(flags, str) else list(flags), regions),
+        faults=faults,
+        attention=[
+            item
+            for item in _attention(fit, [flags] if isinstance(flags, str) else list(flags), regions)
+            if item not in faults
+        ],
         doubts=_doubts(checks),
         contributions=_in_order(fit.contributions(), names),
         revisions=_revisions(revisions),

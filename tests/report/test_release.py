@@ -1,13 +1,14 @@
 import re
-from html import unescape
+from html import escape, unescape
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from lfs_ssm.analysis import misfits
 from lfs_ssm.messages import InputError
 from lfs_ssm.report import write_report
-from lfs_ssm.structural import Fit, LevelShift, Model
+from lfs_ssm.structural import Fit, LevelShift, Model, Trend
 from lfs_ssm.survey import Survey
 
 
@@ -139,3 +140,11 @@ def test_unidentified_values_are_blank_and_said_to_be(awkward, awkward_fit, sect
     page = sections(awkward_fit.apply(Survey.from_table(table, rotation=3)))
     assert "do not yet identify every figure for $a_1$" in page["attention"]
     assert "$a_1$ – – –" in page["latest"]
+
+
+def test_a_wrong_model_is_said_first_and_once(awkward, sections):
+    fit = Model(Trend(), shocks=None).fit(awkward.survey)
+    [message] = misfits(fit).messages
+    page = sections(fit, flags=[message])
+    assert list(page)[:2] == ["faults", "summary"]
+    assert words(escape(message)) in page["faults"] and "Nothing else was flagged" in page["attention"]
