@@ -78,7 +78,7 @@ def backtest(
     survey, year = fit.survey, fit.survey.periods_per_year
     steps = year if steps is None else whole_number("steps", steps)
     refit_every = year if refit_every is None else whole_number("refit_every", refit_every)
-    first_fit = 3 * year
+    first_fit = max(3 * year, 8)
     room = len(survey.periods) - first_fit
     if room < 1:
         raise InputError(
@@ -239,7 +239,7 @@ def unobserved_components(
 
     def build(length: int) -> Any:
         series = (values[:length] - centre) / scale
-        return UnobservedComponents(series, level="local linear trend", seasonal=year)
+        return UnobservedComponents(series, level="local linear trend", seasonal=year if year > 1 else None)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)

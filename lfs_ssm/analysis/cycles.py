@@ -101,7 +101,7 @@ def turning_points(
 
 def default_spans(fit: "Fit") -> tuple[int, int]:
     """The minimum phase, half a year, and the window, a quarter."""
-    return fit.survey.periods_per_year // 2, fit.survey.periods_per_year // 4
+    return max(fit.survey.periods_per_year // 2, 1), fit.survey.periods_per_year // 4
 
 
 def dated_turns(

@@ -84,7 +84,7 @@ def diagnose(fit: "Fit", *, holdout: int | None = None, adjustment: str | None =
         one_of("adjustment", adjustment, ("auto", *METHODS))
     prediction = _prediction(fit, holdout)
     comparison = None
-    if adjustment is not None:
+    if adjustment is not None and fit.survey.periods_per_year > 1:
         comparison = compare_adjustment(fit, method=adjustment, regions=fit.survey.regions)
     biases = fit.biases.assign(significant=fit.biases["estimate"].abs() > Z95 * fit.biases["se"])
     # A constant series gives 0/0, which is reported as a check that was not possible.
@@ -126,7 +126,7 @@ def prediction_statistics(innovations: pd.DataFrame) -> pd.DataFrame:
 
 def _prediction(fit: "Fit", holdout: int | None) -> pd.DataFrame:
     survey, year = fit.survey, fit.survey.periods_per_year
-    room = len(survey.periods) - 3 * year
+    room = len(survey.periods) - max(3 * year, 8)
     if holdout is None:
         reason = "The series is too short to hold out a year."
         if room >= year:
@@ -174,7 +174,7 @@ def _of_innovations(fit: "Fit") -> Iterator[_Finding]:
             "Prediction errors are skewed or have extremes: look for an outlier or a break to declare.",
         ),
         "autocorrelation": (
-            lambda errors: residuals.autocorrelation(errors, min(2 * year, len(_seen(errors)) // 4)),
+            lambda errors: residuals.autocorrelation(errors, min(max(2 * year, 4), len(_seen(errors)) // 4)),
             "Prediction errors show no pattern over time.",
             "Prediction errors follow a pattern: the trend, seasonal or survey errors miss something.",
         ),
@@ -251,6 +251,8 @@ def _of_biases(fit: "Fit", biases: pd.DataFrame) -> Iterator[_Finding]:
 
 def _of_seasonality(fit: "Fit") -> Iterator[_Finding]:
     check, year = "leftover seasonality", fit.survey.periods_per_year
+    if year == 1:
+        return
     adjusted = wide(fit.smoothed, "adjusted")
     for region in fit.survey.regions:
         series = adjusted[region].to_numpy()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from lfs_ssm.messages import InputError
+from lfs_ssm.survey.periods import UNIT_NAMES
 from lfs_ssm.survey.problems import listing, quote
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ def one_of(name: str, value: object, allowed: Sequence[str]) -> None:
 
 
 def period_name(fit: "Fit") -> str:
-    return {12: "month", 4: "quarter"}[fit.survey.periods_per_year]
+    return UNIT_NAMES[fit.survey.periods_per_year]
 
 
 def counted(count: int, noun: str) -> str:

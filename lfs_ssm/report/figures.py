@@ -12,7 +12,7 @@ from lfs_ssm.survey.variance_functions import Z95
 if TYPE_CHECKING:
     from lfs_ssm.structural import Fit
 
-_MOST_DECIMALS = 12
+_MOST_DECIMALS, _MOST_ROUNDED = 12, 1e11
 # A standard error below this share of its estimate is rounding noise, as in a series with no survey error.
 _NO_ERROR = 1e-6
 
@@ -28,7 +28,7 @@ def interval(fit: "Fit", values: Any, se: Any, z: float = Z95) -> tuple[np.ndarr
 
 
 def period_words(period: pd.Period) -> str:
-    """`March 2024` or `2024 Q1`."""
+    """`March 2024`, `2024 Q1` or `2024`."""
     if period.freqstr[0] == "M":
         return f"{calendar.month_name[period.month]} {period.year}"
     return str(period).replace("Q", " Q")
@@ -62,6 +62,9 @@ def rounded_decimals(table: pd.DataFrame) -> int | None:
     values = table.to_numpy(float)
     present = values[np.isfinite(values)]
     for decimals in range(-_MOST_DECIMALS, _MOST_DECIMALS + 1) if present.any() else ():
+        # Any number looks rounded near the limit of its precision.
+        if np.abs(present).max() * 10.0**decimals > _MOST_ROUNDED:
+            break
         if np.allclose(present, present.round(decimals), rtol=1e-13, atol=0):
             return decimals
     return None

@@ -48,6 +48,7 @@ def _environment() -> Environment:
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # A page is filled once, and the optimiser costs more than it saves.
     )
     environment.filters.update(number=number, significant=significant)
     environment.globals.update(version=__version__, style=style)

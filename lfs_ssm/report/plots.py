@@ -117,7 +117,7 @@ def plot_forecast(
     future = fit.forecast(year if steps is None else whole_number("steps", steps))
     future = future[future["region"] == region]
     past = _rows(fit, fit.smoothed, region, start)
-    past = past.tail(5 * year) if start is None else past
+    past = past.tail(max(5 * year, 15)) if start is None else past
     joined = pd.concat([past.tail(1), future])
     figure, ax = style.one_panel(ax)
     _direct(ax, past)
@@ -232,7 +232,7 @@ def plot_residuals(fit: "Fit", region: str | None = None) -> "Figure":
     top.axhspan(-Z95, Z95, color=style.BLUE, alpha=0.08, linewidth=0)
     top.vlines(style.dates(fit.survey.periods), 0, errors, color=style.BLUE, linewidth=1.2)
     _finish(top, f"{region}: one-step prediction errors", fit, "Standard errors", legend=False)
-    lags = min(2 * fit.survey.periods_per_year, len(seen) // 2)
+    lags = min(max(2 * fit.survey.periods_per_year, 4), len(seen) // 2)
     left.axhspan(-Z95 / len(seen) ** 0.5, Z95 / len(seen) ** 0.5, color=style.BLUE, alpha=0.08, linewidth=0)
     left.bar(np.arange(1, lags + 1), residuals.autocorrelations(errors, lags), color=style.BLUE, width=0.5)
     left.locator_params(axis="x", integer=True)

@@ -12,7 +12,7 @@ from lfs_ssm.analysis import diagnose, misfits
 from lfs_ssm.analysis.cycles import dated_turns, default_spans, rising_probability
 from lfs_ssm.analysis.diagnostics import ATTENTION, SKIPPED, Diagnostics
 from lfs_ssm.analysis.results import TOTAL, choose_regions, period_name
-from lfs_ssm.messages import InputError, collect_notices
+from lfs_ssm.messages import InputError
 from lfs_ssm.report.chart import Chart
 from lfs_ssm.report.figures import (
     has_sampling_errors,
@@ -64,9 +64,8 @@ def write_report(
     _require("revisions", revisions, _REVISIONS)
     survey, last = fit.survey, fit.survey.periods[-1]
     names = sorted(choose_regions(fit, None), key=lambda name: (name != TOTAL, name in survey.regions))
-    # The checks' own notices, such as gaps filled for STL, concern no published figure.
-    with collect_notices(quiet=True):
-        checks = diagnose(fit, holdout=0)
+    # Loading STL would take longer than all the rest of the page.
+    checks = diagnose(fit, holdout=0, adjustment=None)
     dated = [
         name for name in names if len(survey.regions) <= MOST_REGIONS_DATED or name not in survey.regions
     ]
@@ -99,6 +98,7 @@ def write_report(
         survey=survey,
         period=period_words(last),
         step=period_name(fit),
+        annual=survey.periods_per_year == 1,
         unit=unit_of(fit),
         decimals=decimals,
         digits=_digits(published, decimals),
@@ -107,6 +107,7 @@ def write_report(
         regions=regions,
         moves={span: _regions_by_move(regions, span) for span in ("latest", "yearly")},
         faults=faults,
+        basis=_basis(fit),
         attention=[
             item
             for item in _attention(fit, [flags] if isinstance(flags, str) else list(flags), regions)
@@ -155,7 +156,7 @@ def _with_periods(fit: "Fit", name: str, table: pd.DataFrame) -> pd.DataFrame:
 def _yearly(fit: "Fit") -> pd.DataFrame:
     """The latest change on the year, if the series is long enough."""
     periods, year = fit.survey.periods, fit.survey.periods_per_year
-    if len(periods) <= year:
+    if year == 1 or len(periods) <= year:
         return pd.DataFrame()
     table = fit.latest_change(year)
     return table.assign(move=moves(table["change"], table["change_se"], fit.smoothed))
@@ -236,7 +237,7 @@ def _region(fit: "Fit", at: int, name: str, table: pd.DataFrame, parts: dict[str
         when = periods.get_loc(turn["period"])
         turn["trend"] = trend[when]  # The page shows one trend throughout: the published one.
         cycle.mark(turn["kind"], when, trend[when])
-    recent = slice(-5 * fit.survey.periods_per_year, None)
+    recent = slice(-max(5 * fit.survey.periods_per_year, 10), None)
     spark = Chart(periods[recent])
     spark.line("trend", trend[recent])
     year = fit.survey.periods_per_year
@@ -284,6 +285,26 @@ def _attention(fit: "Fit", flags: list[str], regions: list[dict[str, Any]]) -> l
     events = fit.events["description"][fit.events["period"] == last]
     items += [text for text in events if not any(text in flag for flag in flags)]
     return list(dict.fromkeys(items))
+
+
+def _basis(fit: "Fit") -> list[str]:
+    """What a reader must know of the data to read the headline rightly."""
+    survey, step, items = fit.survey, period_name(fit), []
+    if survey.window > 1:
+        items.append(
+            f"Each direct estimate averages {survey.window} {step}s, and is dated by the last of them."
+        )
+    if survey.aggregate is not None:
+        items.append(f"{TOTAL} is the data’s own {survey.aggregate.name}.")
+        if survey.recovered_weights:
+            items.append("The regions’ weights were worked out from it.")
+    elif survey.kind == "rate" and survey.regions[1:] and "labour_force" not in survey.columns:
+        items.append(f"{TOTAL} is the unweighted mean of the regions, since the data give no weights.")
+    for period in sorted({period for _, period in survey.breaks}):
+        regions = [region for region, when in survey.breaks if when == period]
+        where = f" for {listing(regions)}" if survey.regions[1:] else ""
+        items.append(f"The source flags a break in {period_words(period)}{where}.")
+    return items
 
 
 def _doubts(checks: Diagnostics) -> list[str]:

@@ -155,6 +155,8 @@ class StructuralTruth:
 
     def _seasonal(self, periods: pd.PeriodIndex, shocks: np.ndarray) -> np.ndarray:
         seasons = frequency_of(periods)
+        if seasons == 1:
+            return np.zeros(shocks.shape)
         angle = 2 * np.pi * (periods.asi8 % seasons) / seasons
         pattern = 0.9 * np.cos(angle - 0.6) + 0.25 * np.cos(2 * angle - 0.9)
         seasonal = self._setting("seasonal_amplitude")[:, None] * pattern

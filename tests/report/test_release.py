@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from html import escape, unescape
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from lfs_ssm.analysis import misfits
 from lfs_ssm.messages import InputError
 from lfs_ssm.report import write_report
+from lfs_ssm.report.figures import rounded_decimals
 from lfs_ssm.structural import Fit, LevelShift, Model, Trend
 from lfs_ssm.survey import Survey
 
@@ -148,3 +150,17 @@ def test_a_wrong_model_is_said_first_and_once(awkward, sections):
     page = sections(fit, flags=[message])
     assert list(page)[:2] == ["faults", "summary"]
     assert words(escape(message)) in page["faults"] and "Nothing else was flagged" in page["attention"]
+
+
+def test_large_unrounded_figures_do_not_pass_for_rounded_ones():
+    se = pd.DataFrame({"se": 1000 + np.random.default_rng(0).random(50)})
+    assert rounded_decimals(se) is None
+    assert [rounded_decimals(se.round(decimals)) for decimals in (0, 3)] == [0, 3]
+
+
+def test_the_headline_says_what_the_total_is_and_where_the_source_breaks(awkward, awkward_fit, sections):
+    assert "unweighted" not in sections(awkward_fit)["summary"]
+    survey = Survey.from_table(awkward.table.drop(columns="labour_force"), rotation=3)
+    survey = replace(survey, breaks=(("$a_1$", survey.periods[20]),))
+    summary = sections(awkward_fit.apply(survey))["summary"]
+    assert "Total is the unweighted mean" in summary and "a break in 2019 Q1 for $a_1$" in summary
