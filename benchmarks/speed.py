@@ -27,7 +27,7 @@ from lfs_ssm import Model
 from lfs_ssm.io import write_csv
 from lfs_ssm.messages import collect_notices
 from lfs_ssm.simulate import AutoregressiveErrors, Simulator, StructuralTruth
-from lfs_ssm.structural.estimation import prepare
+from lfs_ssm.structural.search.fitting import prepare
 
 
 def simulated(regions, periods=240, start="2000-01"):

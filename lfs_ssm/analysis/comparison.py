@@ -13,7 +13,7 @@ from lfs_ssm.composite.panel_errors import Correlation
 from lfs_ssm.composite.regression import ModifiedRegression
 from lfs_ssm.messages import InputError, collect_notices, notify
 from lfs_ssm.structural.model import Model
-from lfs_ssm.structural.parts import Benchmark, DirectErrors
+from lfs_ssm.structural import Benchmark, DirectErrors
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.validation import AGGREGATE
 

@@ -3,23 +3,20 @@
 from typing import TYPE_CHECKING
 
 from lfs_ssm.exports import on_first_use
-from lfs_ssm.structural.denton import denton
-from lfs_ssm.structural.model import Model
-from lfs_ssm.structural.parts import (
-    Benchmark,
+from lfs_ssm.structural.components import (
     Companion,
-    DirectErrors,
     Discontinuity,
     Irregular,
     LevelShift,
     Outlier,
-    PanelErrors,
     Regressors,
-    RotationBiases,
     Seasonal,
-    Shocks,
     Trend,
 )
+from lfs_ssm.structural.components.biases import RotationBiases
+from lfs_ssm.structural.denton import denton
+from lfs_ssm.structural.model import Model
+from lfs_ssm.structural.spec.parts import Benchmark, DirectErrors, PanelErrors, Shocks
 
 if TYPE_CHECKING:
     from lfs_ssm.structural.fit import Fit

@@ -11,20 +11,21 @@ import pandas as pd
 
 from lfs_ssm.kalman.compiling import one_thread
 from lfs_ssm.messages import InputError, collect_notices, notify
-from lfs_ssm.structural import effects, news, tables
-from lfs_ssm.structural.benchmarking import Benchmarks
-from lfs_ssm.structural.estimates import Estimates, RealTimeProblem, SmoothedProblem, solve
-from lfs_ssm.structural.held import Held
-from lfs_ssm.structural.holding import append_periods, check_same_parameters, held_system
+from lfs_ssm.structural.equations.system import System
+from lfs_ssm.structural.inference.benchmarking import Benchmarks
+from lfs_ssm.structural.inference.estimates import Estimates, RealTimeProblem, SmoothedProblem, solve
+from lfs_ssm.structural.inference.findings import Findings
+from lfs_ssm.structural.inference.reuse import append_periods, check_same_parameters, system_for
+from lfs_ssm.structural.inference.shocks import Jumps, ShockFinder
+from lfs_ssm.structural.inference.state import from_state, to_state
 from lfs_ssm.structural.model import Model
-from lfs_ssm.structural.printing import describe, summarise
-from lfs_ssm.structural.resolving import TOPS
-from lfs_ssm.structural.shocks import Jumps, ShockFinder
-from lfs_ssm.structural.system import System
+from lfs_ssm.structural.prepare.resolving import TOPS
+from lfs_ssm.structural.results import effects, news, tables
+from lfs_ssm.structural.results.printing import describe, records
 from lfs_ssm.survey import Survey, limits
 
 if TYPE_CHECKING:
-    from lfs_ssm.structural.export import Exported
+    from lfs_ssm.structural.results.export import Exported
 
 Result = TypeVar("Result")
 
@@ -43,6 +44,10 @@ def _once(compute: Callable[["Fit"], Result]) -> Callable[["Fit"], Result]:
     return get
 
 
+def _is_count(value: object, most: int) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and 1 <= int(value) <= most
+
+
 class Fit:
     """What `Model.fit` returns. It never changes: `update` and `apply` return new fits."""
 
@@ -50,63 +55,57 @@ class Fit:
         self,
         model: Model,
         system: System,
-        held: Held,
+        findings: Findings,
         jumps: Jumps,
         notices: tuple[str, ...],
-        *,
-        benchmarked: bool = True,
     ) -> None:
-        self._model, self._system, self._held, self._jumps = model, system, held, jumps
+        self._model, self._system, self._findings, self._jumps = model, system, findings, jumps
         self._sample, self._results = system.sample, dict[str, Any]()
         with collect_notices() as later:
-            self._benchmarks = Benchmarks(system.sample, active=benchmarked)
-        self._notices = tuple(dict.fromkeys((*self.survey.notices, *held.notices, *notices, *later)))
+            self._benchmarks = Benchmarks(system.sample, model.benchmark)
+        self._notices = tuple(dict.fromkeys((*self.survey.notices, *findings.notices, *notices, *later)))
 
     @classmethod
-    def _hold(cls, model: Model, survey: Survey, held: Held) -> "Fit":
+    def _reuse(cls, model: Model, survey: Survey, findings: Findings) -> "Fit":
         with one_thread():
             with collect_notices(quiet=True) as notices:
-                system = held_system(model, survey, held)
+                system = system_for(model, survey, findings)
             for notice in notices:
-                if notice not in held.notices:
+                if notice not in findings.notices:
                     notify(notice)
-            return cls(model, system, held, ShockFinder(system).find(held.parameters), tuple(notices))
+            return cls(model, system, findings, ShockFinder(system).find(findings.parameters), tuple(notices))
 
     def state(self) -> dict[str, Any]:
         """Plain data from which `restore` rebuilds this fit, given its survey."""
-        return {"model": self._model.to_dict(), **self._held.to_dict()}
+        return to_state(self._model, self._findings)
 
     @classmethod
     def restore(cls, state: dict[str, Any], survey: Survey) -> "Fit":
-        held = Held.from_dict({name: value for name, value in state.items() if name != "model"})
-        return cls._hold(Model.from_dict(state["model"]), survey, held)
+        settings, findings = from_state(state)
+        return cls._reuse(Model.from_dict(settings), survey, findings)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit.restore, (self.state(), self.survey)
 
     def update(self, new: Survey | pd.DataFrame | str | PathLike[str]) -> "Fit":
         """Append later periods with the parameters held. No earlier row of `filtered` changes."""
-        return self._hold(self._model, append_periods(self.survey, new), self._held)
+        return self._reuse(self._model, append_periods(self.survey, new), self._findings)
 
     def apply(self, survey: Survey, *, model: Model | None = None) -> "Fit":
         """The held parameters on other data of the same design, or under a model with the same parameters."""
-        held = self._held
+        findings = self._findings
         if model is not None and model.uncertainty == "none":
-            held = replace(held, variants=(), drawn=False)
+            findings = replace(findings, variants=(), drawn=False)
         if model is not None:
             check_same_parameters(self._model, model)
-        return self._hold(model or self._model, survey, held)
+        return self._reuse(model or self._model, survey, findings)
 
     def without_benchmark(self) -> "Fit":
         """The same parameters and shocks, not held to the benchmark."""
         if not self._benchmarks.active.any():
             return self
-        assert self._model.benchmark is not None
-        # Groups are named in the benchmark, so they keep one that has no figures to meet.
-        blank = pd.DataFrame({"period": self.survey.periods[:1], "estimate": np.nan, "se": 0.0})
-        groups = self._model.benchmark.groups
-        model = self._model.replace(benchmark={"groups": groups, "data": blank} if groups else None)
-        return Fit(model, self._system, self._held, self._jumps, self._notices, benchmarked=False)
+        model = self._model.replace(benchmark=None, groups=self._model.all_groups or None)
+        return Fit(model, self._system, self._findings, self._jumps, self._notices)
 
     @property
     def model(self) -> Model:
@@ -122,18 +121,18 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        return self._held.converged
+        return self._findings.converged
 
     @property
     @_once
     def loglik(self) -> float:
         """The exact diffuse log-likelihood in the data's unit, without the priors or the benchmark."""
-        return self._system.loglik_in_data_units(self._held.parameters, self._jumps.variance)
+        return self._system.loglik_in_data_units(self._findings.parameters, self._jumps.variance)
 
     @_once
     def _benchmark_error(self) -> np.ndarray:
-        vector = self._system.values.evaluate(self._held.parameters)
-        return self._benchmarks.error(self._system, vector, self._held.bias_moments)
+        vector = self._system.values.evaluate(self._findings.parameters)
+        return self._benchmarks.error(self._system, vector, self._findings.bias_moments)
 
     @cached_property
     def _smoothed_problem(self) -> SmoothedProblem:
@@ -141,13 +140,13 @@ class Fit:
 
     @_once
     def _smoothed_estimates(self) -> Estimates:
-        return solve(self._smoothed_problem, self._held, self._benchmark_error())
+        return solve(self._smoothed_problem, self._findings, self._benchmark_error())
 
     @property
     @_once
     def smoothed(self) -> pd.DataFrame:
         """Estimates from all the data, for every period and region."""
-        return tables.estimate_table(self._sample, self._smoothed_estimates(), self._held.parameters)
+        return tables.estimate_table(self._sample, self._smoothed_estimates(), self._findings.parameters)
 
     @property
     @_once
@@ -155,51 +154,55 @@ class Fit:
         """Real-time estimates: each from the data up to its own period."""
         problem = RealTimeProblem(self._system, self._jumps, self._benchmarks)
         return tables.estimate_table(
-            self._sample, solve(problem, self._held, self._benchmark_error()), self._held.parameters
+            self._sample, solve(problem, self._findings, self._benchmark_error()), self._findings.parameters
         )
 
     def forecast(self, steps: int) -> pd.DataFrame:
         """The population value and the trend for the next `steps` periods, with 95% limits."""
-        if (
-            isinstance(steps, bool)
-            or not isinstance(steps, int | np.integer)
-            or not 1 <= steps <= limits.MAX_FORECAST_STEPS
-        ):
+        if not _is_count(steps, limits.MAX_FORECAST_STEPS):
             raise InputError(f"A forecast needs from 1 to {limits.MAX_FORECAST_STEPS} steps, not {steps!r}.")
         observed = self._sample.shape[1]
         with one_thread():
-            system = System(self._sample, self._held.parameters, self._held.solver, periods=observed + steps)
+            system = System(
+                self._sample, self._findings.parameters, self._findings.solver, periods=observed + steps
+            )
             problem = SmoothedProblem(
                 system, self._jumps, self._benchmarks, quantities=("estimate", "trend"), first=observed
             )
-            estimates = solve(problem, self._held.for_forecasts(), self._benchmark_error())
+            estimates = solve(problem, self._findings.for_forecasts(), self._benchmark_error())
             return tables.forecast_table(self._sample, estimates)
 
+    def changes(self, span: int) -> pd.DataFrame:
+        """The smoothed `change` in the adjusted series over `span` periods, and its `change_se`, in every period."""
+        return self._changes(span, span)
+
     def latest_change(self, span: int) -> pd.DataFrame:
-        """The last period's `change` in the adjusted series over `span` periods, and its `change_se`."""
+        """The last period's rows of `changes`."""
+        return self._changes(span, self._sample.shape[1] - 1)
+
+    def _changes(self, span: int, first: int) -> pd.DataFrame:
         last = self._sample.shape[1] - 1
-        if isinstance(span, bool) or not isinstance(span, int | np.integer) or not 1 <= span <= last:
+        if not _is_count(span, last):
             raise InputError(f"span is {span!r}. Give a whole number from 1 to {last}.")
         with one_thread():
             problem = SmoothedProblem(
-                self._system, self._jumps, self._benchmarks, quantities=("change",), first=last, span=span
+                self._system, self._jumps, self._benchmarks, quantities=("change",), first=first, span=span
             )
-            found = solve(problem, self._held, self._benchmark_error())
+            found = solve(problem, self._findings, self._benchmark_error())
         change = found.mean[:, 0]
         if self._model.bounds:
-            adjusted = self.smoothed["adjusted"].to_numpy().reshape(last + 1, -1)
-            change = 0 * change + (adjusted[last] - adjusted[last - span])[:, None]
+            adjusted = self.smoothed["adjusted"].to_numpy().reshape(last + 1, -1).T
+            change = np.where(
+                np.isnan(change), np.nan, adjusted[:, first:] - adjusted[:, first - span : -span]
+            )
         columns = {"change": change, "change_se": np.sqrt(found.variance[:, 0])}
-        return tables.long_table(self.survey.periods[last:], self._sample.names, columns)
+        return tables.long_table(self.survey.periods[first:], self._sample.names, columns)
 
     @_once
     def _covariances(self) -> Callable[[np.ndarray], np.ndarray]:
         problem = self._smoothed_problem
-        parameters = self._held.parameters | (
-            self._held.mean_square_parameters if self._held.variants else {}
-        )
         constraints = problem.constraints(self._benchmark_error())
-        return problem.smoother.covariances(problem.numbers(parameters), constraints)
+        return problem.smoother.covariances(problem.numbers(self._findings.typical_parameters), constraints)
 
     def covariance(self, component: str, region: str) -> pd.DataFrame:
         """The errors' covariance over time of a smoothed "estimate", "trend", "seasonal" or "adjusted"."""
@@ -217,7 +220,7 @@ class Fit:
             )
         deviations = estimates.deviations[:, at[0], at[1]]
         matrix = given + deviations.T @ deviations
-        if self._held.averaged_over:
+        if self._findings.averaged_over:
             # The variances are averages over parameter values; the correlations are those at one of them.
             scale = np.sqrt(estimates.variance[at] / np.maximum(matrix.diagonal(), 1e-300))
             matrix *= np.outer(scale, scale)
@@ -251,19 +254,19 @@ class Fit:
     @property
     def parameters(self) -> pd.DataFrame:
         """By name, with `region` blank for a shared one. Sizes (`_sd`) are in the data's unit."""
-        return tables.parameter_table(self._held)
+        return tables.parameter_table(self._findings)
 
     @property
     @_once
     def biases(self) -> pd.DataFrame:
         """Each interview's rotation bias, in the last period if it drifts."""
-        return effects.bias_table(self._system, self._held, self._jumps)
+        return effects.bias_table(self._system, self._findings, self._jumps)
 
     @property
     @_once
     def coefficients(self) -> pd.DataFrame:
         """Of the regressors, discontinuities, and declared level shifts and outliers."""
-        return effects.coefficient_table(self._system, self._held, self._jumps)
+        return effects.coefficient_table(self._system, self._findings, self._jumps)
 
     @property
     def events(self) -> pd.DataFrame:
@@ -279,37 +282,55 @@ class Fit:
     @_once
     def error_correlations(self) -> pd.DataFrame:
         """The model's correlation of each panel's error with its earlier interviews and their predecessors."""
-        return tables.error_correlation_table(self._sample, self._held.parameters)
+        return tables.error_correlation_table(self._sample, self._findings.parameters)
 
     @property
     @_once
     def innovations(self) -> pd.DataFrame:
         """One-step prediction errors without the benchmark. Panel 0 is the region's direct estimate."""
-        return news.innovation_table(self._system, self._held.parameters, self._jumps)
+        return news.innovation_table(self._system, self._findings.parameters, self._jumps)
 
     @_once
     def contributions(self) -> pd.DataFrame:
         """Why the last period's estimates differ from their forecasts. The parts add up exactly."""
         estimate = self.filtered["estimate"].to_numpy()[-len(self._sample.names) :]
         return news.contribution_table(
-            self._system, self._held.parameters, self._jumps, self._benchmarks, estimate
+            self._system, self._findings.parameters, self._jumps, self._benchmarks, estimate
         )
 
     def summary(self) -> dict[str, Any]:
         """The main facts as plain data."""
-        return summarise(self, self._held, bool(self._benchmarks.active.any()))
+        survey = self.survey
+        return {
+            "loglik": self.loglik,
+            "converged": self.converged,
+            "first_period": str(survey.periods[0]),
+            "last_period": str(survey.periods[-1]),
+            "estimated_to": self._findings.estimated_to,
+            "regions": list(survey.regions),
+            "rotation": survey.rotation and str(survey.rotation),
+            "kind": survey.kind,
+            "joint": self._sample.context.joint,
+            "benchmarked": bool(self._benchmarks.active.any()),
+            "solver": "split" if self._findings.solver.split else "joint",
+            "uncertainty": self._model.uncertainty,
+            "evaluations": self._findings.evaluations,
+            "parameters": records(self.parameters),
+            "events": records(self.events),
+            "notices": list(self.notices),
+        }
 
     def to_statsmodels(self) -> "Exported":
         """The model at these parameters, without the benchmark, as a statsmodels `MLEModel`."""
-        from lfs_ssm.structural.export import to_statsmodels
+        from lfs_ssm.structural.results.export import to_statsmodels
 
-        return to_statsmodels(self._sample, self._held.parameters, self._jumps)
+        return to_statsmodels(self._sample, self._findings.parameters, self._jumps)
 
     def to_filterpy(self) -> "Exported":
         """The same as a filterpy `KalmanFilter`, started where the diffuse states are first identified."""
-        from lfs_ssm.structural.export import to_filterpy
+        from lfs_ssm.structural.results.export import to_filterpy
 
-        return to_filterpy(self._sample, self._held.parameters, self._jumps)
+        return to_filterpy(self._sample, self._findings.parameters, self._jumps)
 
     def __repr__(self) -> str:
-        return describe(self)
+        return describe(self.summary(), self.smoothed)

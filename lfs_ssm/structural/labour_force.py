@@ -60,10 +60,8 @@ class LabourForce:
 
     def _correlation(self) -> pd.Series:
         first, second = (fit.innovations.query("panel == 0") for fit in (self.unemployed, self.employed))
-        u, e = (
-            first["standardised"] + 0 * second["standardised"],
-            second["standardised"] + 0 * first["standardised"],
-        )
+        both = first["standardised"].notna() & second["standardised"].notna()
+        u, e = first["standardised"].where(both), second["standardised"].where(both)
         sums = pd.DataFrame({"uu": u * u, "ee": e * e, "ue": u * e}).groupby(first["period"]).sum().cumsum()
         # Ten imaginary uncorrelated pairs steady the first periods.
         return sums["ue"] / np.sqrt((sums["uu"] + 10) * (sums["ee"] + 10))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm import Survey
-from lfs_ssm.structural.estimation import prepare
+from lfs_ssm.structural.search.fitting import prepare
 from lfs_ssm.survey import Rotation
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from lfs_ssm import Benchmark, Fit, InputError, Model, PanelErrors, Survey, read_survey
 from lfs_ssm.simulate import atlantic_example
-from lfs_ssm.structural import optimising, uncertainty
+from lfs_ssm.structural.search import optimising, uncertainty
 from tests.structural.support import fit_at_start, small_survey, small_table, wide
 
 NUMBERS = [

@@ -1,0 +1,1 @@
+"""From a sample to a graph of equations, with its likelihood."""

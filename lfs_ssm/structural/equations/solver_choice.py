@@ -1,0 +1,66 @@
+"""Picks the cheaper of the two exact solvers, and refuses a problem that cannot fit in memory."""
+
+import os
+from typing import NamedTuple
+
+from lfs_ssm.messages import InputError
+from lfs_ssm.structural.equations.population import shares_components
+from lfs_ssm.structural.prepare.sample import Sample
+from lfs_ssm.structural.toolkit.component import States
+
+
+class Solver(NamedTuple):
+    """Whether regions are filtered apart. In real time the joint filter stays the cheaper for longer."""
+
+    split: bool
+    split_in_real_time: bool
+
+
+def _sizes(sample: Sample) -> tuple[int, int, int]:
+    """Roughly: a region's states and diffuse constants, and the number of common series."""
+    model, panels, year = sample.model, sample.shape[2], sample.survey.periods_per_year
+    parts = [part.states(year) for part in model.components]
+    states, diffuse, common = (sum(counts) for counts in zip(*parts, strict=True))
+    biases = States() if model.biases is None else model.biases.states(panels)
+    states += biases.own + (0 if sample.process is None else int(sample.process.lag.max()))
+    common = (1 if shares_components(model) else common) + biases.common
+    return states, diffuse + biases.constants, common * model.joint
+
+
+def choose_solver(sample: Sample) -> Solver:
+    """Compares the costs of one gradient and of one real-time pass, by formulas fitted to timings."""
+    if sample.model.solver != "auto":
+        return Solver(*[sample.model.solver == "split"] * 2)
+    (regions, periods, panels), (states, diffuse, common) = sample.shape, _sizes(sample)
+    width, columns = regions * states, common * periods + diffuse
+    joint = periods * regions * width * (0.3 * (width + regions * diffuse) + 100)
+    split = regions * (80 * periods * columns + 3e5) + 0.25 * columns**3
+    if regions == 1 or joint < split:
+        return Solver(False, False)
+    joint = 0.25 * regions * panels * width * (width + periods / 2)
+    split = columns**2 * (25 + 0.12 * regions * panels)
+    return Solver(True, split < joint)
+
+
+def check_memory(sample: Sample, split: bool) -> None:
+    (regions, periods, panels), (states, diffuse, common) = sample.shape, _sizes(sample)
+    constraints = periods * len(sample.aggregates) * (sample.model.benchmark is not None)
+    if split:
+        width = common * periods + constraints + diffuse
+        numbers = 6 * width**2 + regions * width * (3 * states + 3 * diffuse + 30) + 25 * periods * width
+    else:
+        width = regions * (states + diffuse) + constraints
+        numbers = 6 * width**2 + 25 * periods * regions * width
+    # The parameters' curvature and its factors are dense, with a few rows for each region.
+    numbers += 6 * (regions * (4 if sample.model.pooled and sample.model.joint else 20)) ** 2
+    needed = 8 * numbers + 3000 * regions * periods * (panels + 3)
+    try:
+        available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        available = 16 * 2**30
+    if needed > 0.8 * available:
+        raise InputError(
+            f"{regions:,} regions over {periods:,} periods need about {needed / 2**30:,.0f} GB, and this machine has "
+            f"{available / 2**30:.0f}. Use fewer periods, leave solver at 'auto', or fit groups of regions "
+            "with `lfs-ssm batch`."
+        )

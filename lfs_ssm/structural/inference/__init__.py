@@ -1,0 +1,1 @@
+"""From equations and given parameters to shocks and benchmarked estimates."""

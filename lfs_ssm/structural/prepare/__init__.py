@@ -1,0 +1,1 @@
+"""From a specification and a survey to a standardised sample."""

@@ -1,0 +1,135 @@
+"""Settles what a model leaves to the data, and refuses what does not suit them."""
+
+import numpy as np
+
+from lfs_ssm.messages import InputError, notify
+from lfs_ssm.structural.components.discontinuity import Discontinuity
+from lfs_ssm.structural.components.seasonal import Seasonal
+from lfs_ssm.structural.prepare.error_process import PANEL_CORRELATION
+from lfs_ssm.structural.spec.parts import DirectErrors, PanelErrors
+from lfs_ssm.structural.spec.specification import Specification
+from lfs_ssm.structural.toolkit.lookups import region_mask
+from lfs_ssm.survey import Survey
+
+TOTAL = "Total"
+TOPS = {"percent": 100.0, "proportion": 1.0, None: None}
+
+
+def check_survey(survey: object) -> None:
+    if not isinstance(survey, Survey):
+        raise InputError(
+            f"The model needs a Survey, not a {type(survey).__name__}. Make one with read_survey."
+        )
+
+
+def check_length(model: Specification, survey: Survey) -> None:
+    seasonal = bool(model.parts(Seasonal)) and not survey.seasonally_adjusted
+    needed = max(8, 2 * survey.periods_per_year * seasonal)
+    observed = ~np.isnan(survey.direct)
+    if (count := int(observed.any(axis=0).sum())) < needed:
+        remedy = ", or leave the seasonal component out" if needed > 8 else ""
+        raise InputError(
+            f"{survey.source} has estimates for {count} periods, and the model needs at least {needed}. "
+            f"Add earlier periods{remedy}."
+        )
+    alone = not (model.joint and model.pooled)
+    for region, count in zip(survey.regions, observed.sum(axis=1), strict=True):
+        if count < (needed if alone else 1):
+            raise InputError(
+                f"{survey.source}: {region} has estimates for {count} periods"
+                + (
+                    f", and needs {needed} to have parameters of its own. Pool the regions"
+                    if count
+                    else ". Add some"
+                )
+                + ", or leave it out."
+            )
+
+
+def resolve(model: Specification, survey: Survey, has_variances: bool) -> Specification:
+    """The model that is in force: every automatic choice made, and parts with no use switched off."""
+    changes: dict[str, object] = {"errors": _resolve_errors(model, survey, has_variances)}
+    panels = survey.estimate.shape[2]
+    components = [settled for part in model.components if (settled := part.resolve(survey)) is not None]
+    if panels == 1:
+        if model.biases is not None and (model.biases.drift or model.biases.anchor == "first"):
+            notify("Rotation biases need panel estimates, so the model has none.")
+        changes["biases"] = None
+    if model.benchmark is not None:
+        supplied = model.benchmark.data is not None
+        if len(survey.regions) == 1 and not supplied:
+            notify("With one region there is no benchmark and no Total.")
+            changes["benchmark"] = None
+        elif changes["errors"] is None:
+            if supplied:
+                raise InputError("Without survey errors nothing can be moved to meet a benchmark. Give se.")
+            notify("Without survey errors the regions already add up, so there is no benchmark.")
+        elif getattr(changes["errors"], "window", 1) > 1:
+            reason = "Meeting overlapping averages exactly would make the single periods swing wildly"
+            if supplied:
+                raise InputError(f"{reason}. Remove the benchmark.")
+            notify(f"{reason}, so there is no benchmark.")
+    resolved = model.replace(components=components, **changes)
+    _check_parts(resolved, survey)
+    return resolved
+
+
+def _resolve_errors(
+    model: Specification, survey: Survey, has_variances: bool
+) -> PanelErrors | DirectErrors | None:
+    errors, panels = model.errors, survey.estimate.shape[2]
+    if errors is None and panels > 1:
+        raise InputError(f"{survey.source} has panels, which differ by survey error. Give the model errors.")
+    if errors == "auto" and not has_variances and panels == 1:
+        notify(
+            f"{survey.source} has no standard errors, so survey error cannot be separated from the population's "
+            "own movements. The estimate is the input itself, any survey error goes to the irregular or the "
+            "trend, and the standard errors leave out persistent survey error."
+        )
+        return None
+    if errors is not None and not has_variances:
+        raise InputError(
+            f"{survey.source} has no se to size the survey errors. Add it, or set errors = false."
+        )
+    if isinstance(errors, str):
+        errors = PanelErrors() if panels > 1 else DirectErrors()
+    if isinstance(errors, PanelErrors):
+        if panels == 1:
+            raise InputError(
+                f"PanelErrors needs panel estimates, and {survey.source} has none. Use DirectErrors."
+            )
+        if isinstance(errors.order, tuple) and len(errors.order) != panels:
+            raise InputError(
+                f"PanelErrors gives {len(errors.order)} orders, and the rotation has {panels} panels. Give one each."
+            )
+        if errors.correlated is None:
+            correlated = (
+                survey.kind == "total" or errors.data is not None or PANEL_CORRELATION.name in model.fixed
+            )
+            errors = errors.model_copy(update={"correlated": correlated})
+    if isinstance(errors, DirectErrors):
+        if panels > 1:
+            raise InputError(f"{survey.source} has panels, and DirectErrors is for one estimate a period.")
+        if errors.autocorrelation is None and survey.rotation is None:
+            notify(
+                "No rotation pattern was given, so the survey error's autocorrelation is estimated with only a "
+                "weak prior. Give the rotation for better estimates."
+            )
+    return errors
+
+
+def _check_parts(model: Specification, survey: Survey) -> None:
+    if len({part.level for part in model.parts(Discontinuity)}) > 1:
+        raise InputError("Discontinuities must all be published at one level, old or new.")
+    for name, members in model.all_groups.items():
+        if name in (*survey.regions, TOTAL) or not members:
+            raise InputError(f"The group {name!r} needs members, and a name that no region has.")
+        region_mask(survey, members, f"The group {name!r}")
+    if (top := TOPS[model.bounds]) is not None:
+        outside = (survey.estimate < 0) | (survey.estimate > top)
+        if outside.any():
+            region, period, _ = np.argwhere(outside)[0]
+            raise InputError(
+                f"{survey.source}: {survey.regions[region]} has {survey.estimate[outside][0]:g} in "
+                f"{survey.periods[period]}, outside 0 to {top:g}. Correct it, or remove bounds from the model."
+            )

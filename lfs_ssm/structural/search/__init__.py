@@ -1,0 +1,1 @@
+"""Finds the parameters, and how uncertain they are."""

@@ -1,0 +1,93 @@
+"""Chooses the other parameter values whose estimates measure parameter uncertainty."""
+
+import numpy as np
+
+from lfs_ssm.structural.inference.estimates import SmoothedProblem
+from lfs_ssm.structural.inference.findings import STEP
+from lfs_ssm.structural.prepare.error_process import UnstableError
+from lfs_ssm.structural.search.optimising import Objective
+from lfs_ssm.structural.search.parameters import ParameterSpace
+from lfs_ssm.structural.toolkit.catalogue import LOADING, REGIONAL_SEASONAL, REGIONAL_TREND
+from lfs_ssm.structural.toolkit.unknowns import Named
+
+DIRECTIONS = {"pooled": 3, "own": 12}
+_RELATIVE_SIZES = (REGIONAL_TREND.name, REGIONAL_SEASONAL.name, LOADING.name)
+
+
+def mean_square_sizes(space: ParameterSpace, parameters: Named, se: Named) -> Named:
+    """The root mean squares of sizes that have no prior, whose estimates may be zero."""
+    return {
+        name: np.hypot(parameters[name], np.nan_to_num(se[name]))
+        for name in space.free
+        if space.parameters[name].transform == "root"
+    }
+
+
+def forecast_sizes(space: ParameterSpace, parameters: Named, se: Named) -> Named:
+    """The root mean squares of all the population's sizes. A forecast's variance is linear in their squares, and a
+    size that is poorly known is more often far above its estimate than far below.
+    """
+    sizes = mean_square_sizes(space, parameters, se)
+    for name in space.free:
+        if space.parameters[name].transform == "log" and (name.endswith("_sd") or name in _RELATIVE_SIZES):
+            log_se = np.nan_to_num(se[name]) / np.maximum(parameters[name], 1e-300)
+            sizes[name] = parameters[name] * np.exp(np.minimum(log_se, 1.0) ** 2)
+    return sizes
+
+
+def _square_root(objective: Objective, covariance: np.ndarray) -> np.ndarray:
+    """Columns whose outer products sum to the covariance, but for terms between regions that share a probe."""
+    (group, sign), region = objective.probes(), objective.space.region_of
+    alone = np.bincount(group)[group] == 1
+    exact = np.linalg.solve(np.linalg.cholesky(covariance[np.ix_(alone, alone)]), covariance[alone]).T
+    rest = covariance - exact @ exact.T
+    groups = np.unique(group[~alone])
+    regional = np.zeros((len(group), len(groups)))
+    for a in np.unique(region[~alone]):
+        own = np.flatnonzero((region == a) & ~alone)
+        regional[np.ix_(own, np.searchsorted(groups, group[own]))] = sign[own] * np.linalg.cholesky(
+            rest[np.ix_(own, own)]
+        )
+    return np.hstack((exact, regional))
+
+
+def first_order_variants(
+    objective: Objective, x: np.ndarray, covariance: np.ndarray, problem: SmoothedProblem
+) -> tuple[Named, ...]:
+    """A few directions that carry the whole first-order effect on the smoothed estimates.
+
+    The effect's principal directions are dealt out among them in turn. Being orthogonal, they keep their total.
+    """
+    space, sample = objective.space, objective.system.sample
+    root = _square_root(objective, covariance)
+    count = min(root.shape[1], DIRECTIONS["pooled" if sample.model.pooled and sample.model.joint else "own"])
+    if count < root.shape[1]:
+        centre = problem.means(space.natural(x)[0])
+        effects = np.array([problem.means(space.natural(x + STEP * column)[0]) - centre for column in root.T])
+        effects = effects.reshape(len(effects), len(sample.names), -1)[:, : sample.shape[0]]
+        effects = (effects / sample.baseline.size[:, None]).reshape(len(effects), -1)
+        principal = root @ np.linalg.eigh(effects @ effects.T)[1][:, ::-1]
+        principal *= np.sign(principal[np.abs(principal).argmax(axis=0), np.arange(principal.shape[1])])
+        root = np.column_stack([principal[:, i::count].sum(axis=1) for i in range(count)])
+    return tuple(space.natural(x + STEP * column)[0] for column in root.T)
+
+
+def drawn_variants(objective: Objective, x: np.ndarray, covariance: np.ndarray) -> tuple[Named, ...]:
+    """Hamilton's draws. On the optimiser's scale, a draw past a boundary is reflected back inside it."""
+    space, model = objective.space, objective.system.sample.model
+    random, variants = np.random.default_rng(model.seed), []
+    # Ordering by value and not by region keeps the draws the same when regions are renamed.
+    order = np.lexsort((objective.system.sample.baseline.size[space.region_of], space.name_of))
+    root = np.empty_like(covariance)
+    root[order] = np.linalg.cholesky(covariance[np.ix_(order, order)])
+    for _ in range(model.draws):
+        step = root @ random.standard_normal(len(x))
+        while True:
+            parameters = space.natural(x + step)[0]
+            try:
+                objective.system.values.evaluate(parameters)
+                break
+            except UnstableError:
+                step *= 0.8
+        variants.append(parameters)
+    return tuple(variants)

@@ -1,0 +1,1 @@
+"""What a user chooses: the components and the other parts. It holds no survey."""

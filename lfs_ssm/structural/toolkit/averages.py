@@ -1,0 +1,33 @@
+"""Averages over arrays with gaps."""
+
+import numpy as np
+
+
+def masked_mean(values: np.ndarray, axis: int | tuple[int, ...] | None, keepdims: bool = False) -> np.ndarray:
+    """The mean of the finite values, and NaN without a warning where there are none."""
+    finite = np.isfinite(values)
+    count = finite.sum(axis=axis, keepdims=keepdims)
+    return np.where(finite, values, 0.0).sum(axis=axis, keepdims=keepdims) / np.where(count, count, np.nan)
+
+
+def moving_average(values: np.ndarray, start: np.ndarray, gain: float) -> np.ndarray:
+    """Exponential averages of [region, period] before each period, and after the last; NaN is skipped."""
+    average = np.empty((len(values), values.shape[1] + 1))
+    average[:, 0] = start
+    gains, known = gain * ~np.isnan(values), np.nan_to_num(values)
+    for t in range(values.shape[1]):
+        average[:, t + 1] = average[:, t] + gains[:, t] * (known[:, t] - average[:, t])
+    return average
+
+
+def opening_mean(values: np.ndarray, count: int) -> np.ndarray:
+    """The mean of each region's first `count` finite values."""
+    return masked_mean(np.where(np.isfinite(values).cumsum(axis=1) <= count, values, np.nan), 1)
+
+
+def yearly_movement(series: np.ndarray, periods_per_year: int) -> np.ndarray:
+    """The mean square of each row's changes on the year before, per period; the largest tenth are capped."""
+    lag = min(periods_per_year, series.shape[1] // 2)
+    squares = (series[:, lag:] - series[:, :-lag]) ** 2
+    caps = [np.quantile(row[np.isfinite(row)], 0.9) if np.isfinite(row).any() else np.nan for row in squares]
+    return np.asarray(masked_mean(np.minimum(squares, np.array(caps)[:, None]), 1) / (0.84 * lag))
