@@ -8,7 +8,7 @@ from pydantic import NonNegativeFloat, PositiveInt, model_validator
 from lfs_ssm.messages import InputError
 from lfs_ssm.structural.components.events import check_has_past, check_panels
 from lfs_ssm.structural.toolkit.component import Component
-from lfs_ssm.structural.toolkit.lookups import by_region, period_position
+from lfs_ssm.structural.toolkit.lookups import by_region, period_position, region_mask
 from lfs_ssm.structural.toolkit.settings import Period
 from lfs_ssm.survey import Survey
 
@@ -35,6 +35,8 @@ class Discontinuity(Component):
         The first period of the new design.
     panels : sequence of int, optional
         The interviews that it touches; by default all.
+    regions : sequence of str, optional
+        The regions that it touches; by default all.
     by_panel : bool, default False
         Whether each of them shifts by an amount of its own.
     size : float or dict of region to float, optional
@@ -48,6 +50,7 @@ class Discontinuity(Component):
     type: Literal["discontinuity"] = "discontinuity"
     period: Period
     panels: tuple[PositiveInt, ...] | None = None
+    regions: tuple[str, ...] | None = None
     by_panel: bool = False
     size: float | dict[str, float] | None = None
     se: NonNegativeFloat | dict[str, NonNegativeFloat] = 0.0
@@ -73,9 +76,12 @@ class Discontinuity(Component):
         )
         size = by_region(survey, np.nan if self.size is None else self.size, np.nan, "Discontinuity") / unit
         known = np.array([size, (by_region(survey, self.se, 0.0, "Discontinuity") / unit) ** 2])
+        regions = region_mask(survey, self.regions, "Discontinuity")
         touched, shifts = self.panels or tuple(every), []
         for members in [(panel,) for panel in touched] if self.by_panel else [touched]:
             name = f"discontinuity {self.period}" + (f" panel {members[0]}" if self.by_panel else "")
-            variables = site.coefficient(name, np.ones(len(size), dtype=bool), known=known)
+            if name in site.coefficients and self.panels and not self.by_panel:
+                name += f" panel {', '.join(map(str, members))}"
+            variables = site.coefficient(name, regions, known=known)
             shifts.append(Shift(variables, start, np.isin(every, members)))
         return shifts

@@ -32,7 +32,7 @@ class Redesigns:
         for part in sample.model.parts(Discontinuity):
             for size, start, panels in part.write_shifts(site):
                 after = site.time >= start
-                self.constants += size.ravel().tolist()
+                self.constants += size[size != ABSENT].tolist()
                 self.shifts.append(Term(size[..., None], after[:, None] * panels * 1.0))
                 if part.level == "new":
                     # A redesign still to come has no size yet, and cannot move the past.
