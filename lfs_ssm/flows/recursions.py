@@ -7,19 +7,21 @@ Tables of probabilities: `initial[profile, class, state]`, `moves[profile, class
 import numpy as np
 from numba import njit
 
+from lfs_ssm.kalman.compiling import compiled_with_allocation
+
 # Situations of a report: no report in the period before; the true state has changed since that report;
 # it has not, and the report was of state s (UNCHANGED + s).
 FIRST, CHANGED, UNCHANGED = 0, 1, 2
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _situation(previous_report: int, before: int, now: int) -> int:
     if previous_report < 0:
         return FIRST
     return UNCHANGED + previous_report if before == now else CHANGED
 
 
-@njit(cache=True)
+@compiled_with_allocation
 def forward_backward(
     reports: np.ndarray,
     profile: np.ndarray,
@@ -101,7 +103,7 @@ def forward_backward(
     return loglik, initial_counts, move_counts, error_counts
 
 
-@njit(cache=True)
+@compiled_with_allocation
 def implied_counts(
     reports: np.ndarray,
     profile: np.ndarray,

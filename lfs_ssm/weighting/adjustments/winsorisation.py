@@ -86,6 +86,12 @@ def winsorise(
     chance = _chance_of_absence(design)
     if not chance.any():
         notify(f"Every record is taken with certainty, as a weight of 1 says, so no {column} is cut.")
+    alone = (chance > 0) & (np.bincount(design.stratum, chance > 0)[design.stratum] == 1)
+    if alone.any() and not poisson:
+        notify(
+            f"Sampled clusters with no other in their stratum show no pull, and are not cut: {alone.sum():,}."
+        )
+        chance = np.where(alone, 0.0, chance)
     members, weighted = groups_of(domain), weights * values
     labels = records.labels(data.iloc[records.first_rows(domain)], by)
     cut = np.ones(len(data)) if method == "standard" else np.maximum(divide(weights - 1, weights), 0)
@@ -171,7 +177,7 @@ def _conditional_bias(design: Design, chance: np.ndarray, values: np.ndarray, po
         return np.maximum(design.weights - 1, 0) * values
     totals, stratum = design._cluster_totals(values)[:, 0], design.stratum
     size = np.bincount(stratum, chance > 0)
-    mean = divide(np.bincount(stratum, chance * totals), np.bincount(stratum, chance)) * (size > 1)
+    mean = divide(np.bincount(stratum, chance * totals), np.bincount(stratum, chance))
     return (chance * (totals - mean[stratum]) * (size / np.maximum(size - 1, 1))[stratum])[design.cluster]
 
 
