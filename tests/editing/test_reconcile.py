@@ -263,3 +263,17 @@ def test_arguments_of_another_type_are_explained():
     ]:
         with pytest.raises(InputError, match=message):
             reconcile(records, rules)
+
+
+def test_empty_text_is_blank():
+    frame = pd.DataFrame({"status": ["employed", "", " ", "inactive"], "hours": 30.0})
+    rules = ["if status != 'employed' then hours = 0", "status in {'employed', 'inactive'}"]
+    assert reconcile(frame, rules).equals(frame.assign(hours=[30.0, 30, 30, 0]))
+
+
+def test_totals_from_groupby_match_labels_of_any_type():
+    frame = pd.DataFrame({"region": [1, 1, 2], "pay": [10.0, 30, 50]})
+    totals = frame.assign(region=["1", "1", "2"], pay=[20.0, 60, 55]).groupby("region")["pay"].sum()
+    assert reconcile(frame, [], totals=totals)["pay"].tolist() == pytest.approx([20, 60, 55])
+    with pytest.raises(InputError, match="no record is in 01"):
+        reconcile(frame, [], totals=totals.rename({"1": "01"}))

@@ -95,3 +95,26 @@ def test_bad_benchmarks(make_areas):
     with collect_notices(quiet=True) as notices:
         sa.benchmark(fit, 0.2)
     assert "unit and period" in notices[0]
+
+
+def test_totals_are_taken_as_pandas_gives_them(make_areas):
+    areas = make_areas().assign(province=[1, 2, 3] * 20)
+    fit, means = (
+        sa.fay_herriot(areas.set_index("region"), "estimate ~ x"),
+        areas.groupby("province")["truth"].mean(),
+    )
+    table = pd.DataFrame({"region": ["1", "2", "3"], "estimate": means.to_numpy(), "se": 0.0})
+    expected = sa.benchmark(fit, table, within="province").table
+    by_period = pd.concat({"2024Q1": means * 2, "2024Q2": means}, names=["period"])
+    shapes = (means, means.to_dict(), means.to_frame(), means.reset_index(), table.set_index("region"))
+    for totals in (*shapes, by_period, by_period.unstack()):
+        pd.testing.assert_frame_equal(sa.benchmark(fit, totals, within="province").table, expected)
+
+
+def test_a_total_out_of_range_is_refused(make_people):
+    sample, census = make_people(m=8)
+    fit = sa.nested_error(sample, "yes ~ x", population=census)
+    with pytest.raises(InputError, match="outside the possible range of 0 to 1"):
+        sa.benchmark(fit, 25.0)
+    low = sa.benchmark(fit, 0.01, method="additive").table
+    assert low["estimate"].mean() == pytest.approx(0.01) and (low["estimate"] > 0).all()

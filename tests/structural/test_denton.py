@@ -89,3 +89,55 @@ def test_unusable_benchmarks_are_left_out_with_a_notice():
 def test_bad_input_is_named(series, benchmarks, options, message):
     with pytest.raises(InputError, match=message):
         denton(series, benchmarks, **options)
+
+
+@pytest.mark.parametrize(("aggregation", "month"), [("last", 12), ("first", 1)])
+def test_stocks_are_met_and_the_ratio_is_interpolated_between_them(aggregation, month):
+    stocks, at = YEARS / 12, np.flatnonzero((MONTHS.month == month) & MONTHS.year.isin(YEARS.index))
+    expected = SERIES * np.interp(np.arange(len(MONTHS)), at, stocks.to_numpy() / SERIES.iloc[at].to_numpy())
+    years = pd.period_range("2020", "2022", freq="Y")
+    for index in (stocks.index, MONTHS[at], years.to_timestamp(), years.to_timestamp(how="end").normalize()):
+        np.testing.assert_allclose(denton(SERIES, stocks.set_axis(index), aggregation=aggregation), expected)
+
+
+def test_a_stock_needs_only_its_own_month_and_may_be_dated_in_any():
+    stocks = pd.Series([90.0, 120.0], pd.to_datetime(["2020-06-30", "2022-06-30"]))
+    assert denton(SERIES, stocks, aggregation="last")[["2020-06", "2022-06"]].tolist() == pytest.approx(
+        [90, 120]
+    )
+    assert denton(SERIES, pd.Series({2019: 80.0}), aggregation="last")["2019-12"] == pytest.approx(80)
+
+
+@pytest.mark.parametrize(
+    ("rule", "frequency"),
+    [("YE", "Y"), ("YS", "Y"), ("QE", "Q"), ("QS", "Q"), ("YE-MAR", "Y-MAR"), ("YS-APR", "Y-MAR")],
+)
+def test_benchmarks_from_resample(rule, frequency):
+    other = SERIES * np.linspace(0.9, 1.2, len(SERIES))
+    expected = denton(SERIES, other.groupby(MONTHS.asfreq(frequency)).sum())
+    np.testing.assert_allclose(denton(SERIES, other.to_timestamp().resample(rule).sum()), expected)
+
+
+def test_benchmarks_from_groupby_and_crosstab():
+    table = (
+        pd.concat({"a": SERIES, "b": SERIES**2}, names=["region", "period"]).rename("estimate").reset_index()
+    )
+    other = table.assign(
+        estimate=table["estimate"] * np.linspace(0.9, 1.2, len(table)), year=table["period"].dt.year
+    )
+    sums = other.groupby(["region", "year"])["estimate"].sum()
+    expected = denton(table, sums.reset_index().rename(columns={"year": "period"}))
+    crosstab = pd.crosstab(other["year"], other["region"], other["estimate"], aggfunc="sum", margins=True)
+    for benchmarks in (sums, sums.swaplevel(), sums.to_frame(), sums.unstack(), crosstab):
+        pd.testing.assert_frame_equal(denton(table, benchmarks), expected)
+
+
+def test_financial_years_are_not_taken_for_calendar_years():
+    with pytest.raises(InputError, match="calendar or a financial year"):
+        denton(SERIES, YEARS.set_axis(pd.to_datetime(["2020-03-31", "2021-03-31", "2022-03-31"])))
+
+
+def test_means_given_as_sums_are_questioned():
+    with collect_notices() as notices:
+        denton(SERIES, YEARS / 12)
+    assert "set aggregation to mean" in notices[0]

@@ -172,3 +172,19 @@ def test_a_finite_population_beside_replicates_is_not_ignored_in_silence():
     with collect_notices() as notices:
         Design.of(persons, population="size", replicates=["r1", "r2"])
     assert "size does not correct" in notices[0]
+
+
+def test_a_heading_that_is_a_column_is_told_apart_by_its_size():
+    data = pd.DataFrame({"sex": list("FFFMMM"), "pay": [50.0, 70, 90, 60, 80, 130], "weight": 10.0})
+    population = data.loc[data.index.repeat([9, 11, 12, 10, 10, 11])]
+    sums, counts = population.groupby("sex").pay.sum(), population.groupby("sex").pay.count()
+    design = Design.of(data.assign(share=0.9))
+    assert (calibrate(design, sums).weights * data["pay"]).groupby(
+        data["sex"]
+    ).sum().tolist() == pytest.approx(list(sums))
+    assert calibrate(design, counts).weights.groupby(data["sex"]).sum().tolist() == pytest.approx([32, 31])
+    with pytest.raises(InputError, match="could be counts or sums"):
+        calibrate(design, counts.rename("share"))
+    with collect_notices() as notices:
+        calibrate(design, counts.rename("thousands") / 1000)
+    assert "Check the totals' unit" in notices[0]

@@ -207,3 +207,29 @@ def test_rao_yu_converges_when_there_are_no_effects_to_find():
         data = over_time(30, 5, seed).eval("estimate = x + estimate - truth")
         table = sa.rao_yu(data, F, error_correlation=0.6).table
         assert np.mean((table["estimate"] - data["x"]) ** 2) < 0.25
+
+
+def test_the_grouped_jackknife_ignores_row_order(make_areas, monkeypatch):
+    monkeypatch.setattr("lfs_ssm.small_area.area_level.jackknife.MOST_GROUPS", 10)
+    areas, options = (
+        make_areas().assign(x_se=0.2),
+        {"method": "measurement-error", "covariate_se": {"x": "x_se"}},
+    )
+    forward, backward = (
+        sa.fay_herriot(rows, "estimate ~ x", **options).table for rows in (areas, areas[::-1])
+    )
+    assert_allclose(forward["se"], backward["se"][::-1])
+
+
+def test_a_percentage_stays_in_its_range_on_the_linear_scale(make_areas):
+    areas = make_areas(unsampled=1)
+    areas.loc[0, "x"] = -15
+    with collect_notices() as notices:
+        table = sa.fay_herriot(areas, "estimate ~ x", percent=True).table
+    assert table.loc[0, ["estimate", "flag"]].tolist() == [0, "suppress"] and "a0" in notices[0]
+
+
+def test_a_direct_estimate_with_no_se_is_not_counted_as_publishable(make_areas):
+    areas = make_areas()
+    areas.loc[0, "se"] = 0
+    assert sa.fay_herriot(areas, "estimate ~ x", smooth="hby").quality()["direct"].tolist() == [59, 0, 1]

@@ -143,3 +143,34 @@ def test_flags_and_comparison(make_areas):
     assert list(quality["model"]) == [(cv <= 4).sum(), cv.between(4, 5).sum(), (cv > 5).sum()]
     assert quality["direct"][2] == 20 + (data["se"] / data["estimate"] > 0.05).sum()
     assert ((fits["x"].flagged(caution=4, suppress=5)["flag"] == "publish") == (cv <= 4)).all()
+
+
+@pytest.mark.parametrize("right", ["x + x^2", "log(n)**2"])
+def test_a_power_that_would_be_ignored_is_refused(make_areas, right):
+    with pytest.raises(InputError, match=r"write I\(x\^2\)"):
+        sa.fay_herriot(make_areas(), f"estimate ~ {right}")
+
+
+@pytest.mark.parametrize(
+    ("right", "terms"),
+    [
+        ("(x + n)^2", ["Intercept", "x", "n", "x:n"]),
+        ("x * n - x", ["Intercept", "n", "x:n"]),
+        ("factor(kind) - 1", ["kind[0]", "kind[1]"]),
+    ],
+)
+def test_operators_give_their_terms(make_areas, right, terms):
+    areas = make_areas().assign(kind=[0, 1] * 30)
+    assert sa.fay_herriot(areas, f"estimate ~ {right}").coefficients["term"].tolist() == terms
+
+
+@pytest.mark.parametrize("method", ["reml", "poisson"])
+@pytest.mark.parametrize(
+    ("right", "words"), [("C(a) + C(c)", "'c' is '0', a category"), ("C(a) * C(b)", "its mix")]
+)
+def test_an_unsampled_area_like_no_other_is_named(make_areas, method, right, words):
+    areas = make_areas(unsampled=1).assign(
+        a=[0, 0, 1, 1, *[0, 1] * 28], b=[0, 1, 0, 0, *[1] * 56], c=[0, *[1] * 59]
+    )
+    with pytest.raises(InputError, match=f"area 'a0'.*{words}"):
+        sa.estimate_areas(areas, f"estimate ~ {right}", method=method)

@@ -268,3 +268,37 @@ def test_bootstrap_errors_do_not_depend_on_the_order_of_the_rows(make_people, me
         for step in (1, -1)
     )
     assert_allclose(two.table["se"][::-1], one.table["se"], rtol=1e-4)
+
+
+def test_a_population_is_taken_as_pandas_gives_it(make_people):
+    sample, census = make_people(m=8)
+    by_area = census.groupby("region")
+    for formula, population in [
+        ("y ~ 1", by_area.size()),
+        ("y ~ C(group)", census.groupby(["region", "group"]).size()),
+        ("y ~ x", by_area.agg(x=("x", "mean"), N=("x", "size"))),
+    ]:
+        found, expected = (sa.nested_error(sample, formula, population=p).table for p in (population, census))
+        assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]])
+    with collect_notices() as notices:
+        sums = census.assign(x=census["x"] + 2).groupby("region").agg(x=("x", "sum"), N=("x", "size"))
+        sa.nested_error(sample.assign(x=sample["x"] + 2), "y ~ x", population=sums)
+    assert "means, not totals" in notices[0]
+
+
+@pytest.mark.parametrize("method", ["direct", "unit", "obp"])
+def test_a_fully_enumerated_area_is_exact(make_people, method):
+    sample, census = make_people(m=8)
+    whole = census[census["region"] == "a0"].assign(weight=1.0)
+    options = {"replicates": 3} if method == "obp" else {}
+    table = sa.estimate_areas(
+        pd.concat([sample, whole]), "y ~ 1", method=method, population=census, **options
+    ).table
+    assert_allclose(table.loc[0, ["estimate", "se"]].tolist(), [whole["y"].mean(), 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"known_sizes": True}, {"method": "sample-size-dependent"}])
+def test_relative_weights_are_not_set_against_sizes(make_people, options):
+    sample, census = make_people(m=8)
+    with pytest.raises(InputError, match="same unit"):
+        sa.design_based(sample.assign(weight=sample["weight"] / 10), "y ~ 1", population=census, **options)

@@ -36,3 +36,10 @@ def test_areas_that_change_class_are_found(classify):
     assert result.classes.changed.tolist() == [True, False, True]
     assert result.classes.before[2] == "unclassified"
     assert result.moves.to_numpy().sum() == 3
+
+
+def test_rounding_is_no_evidence_of_a_difference():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"weight": rng.uniform(5, 50, 99), "responded": 1, "late": [0, 0, 1] * 33, "y": 0.1})
+    tests = assess_follow_up(Design.of(data), "y").tests
+    assert tests["difference"][0] == 0 and np.isnan(tests["p_value"][0])

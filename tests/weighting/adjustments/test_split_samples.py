@@ -69,3 +69,9 @@ def test_samples_agree_in_each_domain_and_meet_known_totals(method):
 def test_samples_with_nothing_in_common_are_refused():
     with pytest.raises(InputError, match="nothing to share"):
         combine_samples(draw([20, 20], ["x", "y"]), ["x", "y"])
+
+
+def test_parts_that_keep_the_whole_samples_weights_are_refused():
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(10, 2, 90), "weight": 50.0})
+    with pytest.raises(InputError, match="weights of a add up to 3,000 and those of b to 1,500"):
+        combine_samples({"a": Design.of(data[:60]), "b": Design.of(data[60:])}, ["y"])

@@ -53,3 +53,16 @@ def test_mistakes_name_their_place(persons):
         PreparationSteps.model_validate({"nonresponse": {"clases": ["sex"]}})
     with pytest.raises(InputError, match=r"Preparing 2024Q1: .*no respondent"):
         apply_steps(persons, PreparationSteps.model_validate({"nonresponse": {"classes": ["responded"]}}))
+
+
+def test_winsorising_takes_the_regions_as_strata_and_multipliers_as_such():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"region": np.repeat(["a", "b"], 50), "weight": np.repeat([20.0, 300], 50)})
+    multipliers = pd.DataFrame(rng.poisson(1, (100, 20)) * 1.0).add_prefix("r")
+    data = pd.concat([data.assign(y=rng.lognormal(3, 0.6, 100)), multipliers], axis=1)
+    steps = PreparationSteps(winsorisation={"column": "y", "adjust": "weights"})
+    result = apply_steps(data, steps, period=None, replicates=list(multipliers))
+    expected = winsorise(Design.of(data, strata="region"), "y").weights
+    assert (expected < data["weight"]).any()
+    np.testing.assert_allclose(result["weight"], expected)
+    np.testing.assert_allclose(result[multipliers.columns], multipliers.mul(expected, axis=0))

@@ -6,7 +6,7 @@ import pytest
 
 from lfs_ssm.messages import collect_notices
 from lfs_ssm.weighting import Design
-from lfs_ssm.weighting.adjustments import winsorise
+from lfs_ssm.weighting.adjustments import combine_samples, winsorise
 
 
 @pytest.fixture
@@ -60,3 +60,32 @@ def test_a_census_and_a_left_tail_are_left_alone():
     with collect_notices() as notices:
         result = winsorise(Design.of(frame.assign(weight=9.0)), "y")
     assert result.values.tolist() == frame.y.tolist() and "cannot mend" in notices[0]
+
+
+@pytest.mark.parametrize("method", ["standard", "dalen-tambay"])
+@pytest.mark.parametrize(
+    ("strata", "poisson"), [("kind", False), (None, False), (None, True)], ids=["apart", "mixed", "poisson"]
+)
+def test_units_of_weight_one_or_zero_neither_pull_nor_are_cut(method, strata, poisson):
+    sampled = pd.DataFrame({"y": np.random.default_rng(0).lognormal(3, 1, 50), "weight": 25.0, "kind": 1})
+    others = pd.DataFrame({"y": [1e3, 4e5, 2e4, 9e6], "weight": [1.0, 1, 1, 0], "kind": [2, 2, 2, 1]})
+    both = Design.of(pd.concat([sampled, others], ignore_index=True), strata=strata)
+    result = winsorise(both, "y", method=method, poisson=poisson)
+    alone = winsorise(Design.of(sampled), "y", method=method, poisson=poisson)
+    assert alone.table["winsorised"][0] > 0
+    np.testing.assert_allclose(result.values, [*alone.values, *others["y"]])
+    assert not result.conditional_bias[50:].any()
+
+
+def test_the_weights_give_the_sampling_fraction(design):
+    without_sizes = winsorise(Design.of(design.data, strata="region"), "pay")
+    np.testing.assert_allclose(without_sizes.conditional_bias, winsorise(design, "pay").conditional_bias)
+
+
+def test_a_combined_sample_is_cut_by_its_own_pulls(design):
+    other = Design.of(design.data.sample(frac=1, random_state=0), strata="region", population="size")
+    first, second = (
+        winsorise(combine_samples(samples, ["pay"]).designs["own"], "pay").conditional_bias
+        for samples in ({"own": design, "other": other}, {"other": other, "own": design})
+    )
+    np.testing.assert_allclose(first, second)
