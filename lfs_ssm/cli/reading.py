@@ -14,7 +14,20 @@ if TYPE_CHECKING:
     from lfs_ssm.io import ReadOptions
 
 _PANEL = "Reading files"
-_COLUMN_SHORTHANDS = ("period", "region", "panel", "estimate", "se", "labour_force", "n", "variance", "cv")
+_COLUMN_SHORTHANDS = (
+    "period",
+    "region",
+    "panel",
+    "estimate",
+    "se",
+    "labour_force",
+    "n",
+    "variance",
+    "cv",
+    "moe",
+    "lower",
+    "upper",
+)
 
 ReadOption = Annotated[
     list[str] | None,

@@ -103,6 +103,8 @@ class Table:
     value_labels: dict[str, dict[object, str]] = field(default_factory=dict)
     # In an agency's download, the columns that may tell its series apart. None in any other file.
     dimensions: list[str] | None = None
+    # The file's own words for a column that was put together from several, or from rows.
+    headers: dict[str, str] = field(default_factory=dict)
     # Where each column stands in a text file or on a sheet.
     positions: dict[str, int] = field(default_factory=dict)
 

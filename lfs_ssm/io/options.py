@@ -47,6 +47,9 @@ class ReadOptions(BaseModel):
     similar_names: Literal["merge", "keep"] | None = Field(
         None, description="merge or keep regions that differ only in case or spacing"
     )
+    confidence: float | None = Field(
+        None, ge=50, lt=100, description="the level of limits or margins of error, such as 90"
+    )
     cv_unit: Literal["percent", "fraction"] | None = Field(None, description="percent or fraction")
     seasonally_adjusted: bool | None = Field(None, description="overrides what the file says of adjustment")
 
@@ -91,6 +94,14 @@ class ReadOptions(BaseModel):
     @classmethod
     def _decimal_by_name(cls, value: Any) -> Any:
         return _DECIMAL_NAMES.get(value.lower(), value) if isinstance(value, str) else value
+
+    @field_validator("confidence", mode="before")
+    @classmethod
+    def _level_in_percent(cls, value: Any) -> Any:
+        if not isinstance(value, str | float):
+            return value
+        level = float(str(value).rstrip("% "))
+        return 100 * level if level < 1 else level
 
     @field_validator("missing", "select", mode="before")
     @classmethod

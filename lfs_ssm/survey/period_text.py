@@ -229,9 +229,15 @@ def _read_single(text: str) -> Reading | None:
                 number = MONTHS[parts["name"]]
             year, short = _full_year(parts["year"])
             if kind == "numbered" and number > 12:
-                return None
+                gap = (number - year) % 100 if text[:4].isdigit() and not text.isdigit() else 0
+                return span_of_years(year, gap) if 0 < gap < 5 else None
             return Reading(kind, year, number, int(parts.get("day") or 1), short)
     return None
+
+
+def span_of_years(first: int, gap: int) -> Reading:
+    """2018-19 is one financial year, and 2015-19 five calendar years."""
+    return Reading("span", first + gap, 12, months=12 if gap == 1 else 12 * (gap + 1))
 
 
 def _full_year(text: str) -> tuple[int, bool]:

@@ -130,6 +130,10 @@ def date_cells(
 
     rows_of = np.bincount(codes[codes >= 0], minlength=len(values))
     spans = {code: reading for code, reading in readings.items() if reading.months}
+    if 2 * len(spans) <= len(readings):
+        stray = [code for code, span in spans.items() if span.kind == "span"]
+        complain(stray, f"is not a period of the same kind as the others. {PERIOD_REMEDY}")
+        spans = {}
     if any(span.kind == "span" for span in spans.values()) or (spans and periods_per_year == 12):
         spans = with_years_settled(spans, [str(value) for value in values])
         usual = max(spans.values(), key=lambda span: sum(s.months == span.months for s in spans.values()))
@@ -161,6 +165,16 @@ def date_cells(
         ordinals[code] = _ordinal(reading, frequency)
     periods = pd.arrays.PeriodArray(ordinals[codes], dtype=pd.PeriodDtype(FREQUENCY_CODES[frequency]))
     return Dated(pd.Series(periods, index=cells.index, name=cells.name), max(window, 1))
+
+
+def numbered_as_quarters(cells: pd.Series) -> pd.Series:
+    """Under a name such as Quarter, 2024-1 to 2024-4 are no months."""
+    readings = {cell: read_cell(cell) for cell in cells.dropna().unique()[:_MAX_DISTINCT_CELLS]}
+    numbered = {cell: r for cell, r in readings.items() if r and r.kind == "numbered"}
+    numbers = {reading.number for reading in numbered.values()}
+    if 2 not in numbers or max(numbers) > 4:
+        return cells
+    return cells.astype(object).replace({cell: f"{r.year}Q{r.number}" for cell, r in numbered.items()})
 
 
 def _at_its_end(reading: Reading) -> Reading:

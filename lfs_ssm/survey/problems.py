@@ -1,5 +1,7 @@
 """Gathers what is wrong with a table, so that one run reports all of it."""
 
+import re
+import shlex
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -21,6 +23,14 @@ class TableError(InputError):
 
     def __reduce__(self) -> tuple[type, tuple[tuple[str, ...]]]:
         return type(self), (self.problems,)
+
+
+class NeedsArguments(InputError):
+    """A refusal that these further command-line `arguments` would settle."""
+
+    def __init__(self, message: str, arguments: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.arguments = tuple(arguments)
 
 
 class Problems:
@@ -54,6 +64,19 @@ def quote(value: object) -> str:
     """A user's value for a message: short, and free of control characters."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def argument(text: str) -> str:
+    """A hint's argument in quotes, ready to paste into a shell."""
+    return shlex.quote(text) if re.search(r'[$`"\\]|!(?!=)', text) else f'"{text}"'
+
+
+def pasteable(arguments: Iterable[str]) -> str:
+    return " ".join(text if re.fullmatch(r"[\w./:-]+", text) else argument(text) for text in arguments)
+
+
+def command_line(arguments: Iterable[str]) -> str:
+    return f"lfs-ssm {pasteable(arguments)}"
 
 
 def listing(values: Iterable[object], limit: int = 8) -> str:

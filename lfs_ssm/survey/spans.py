@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lfs_ssm.survey.period_text import Reading
+from lfs_ssm.survey.period_text import Reading, span_of_years
 
 _YEAR_FIRST = re.compile(r"\s*\d{4}")
 _SHORT_SECOND_YEAR = re.compile(r"(\d{4}) ?[-/_\u2013] ?(\d\d)")
@@ -19,8 +19,7 @@ def years_to_short_years(texts: Sequence[str]) -> list[Reading | None]:
     if sum(map(bool, matches)) < max(sum(map(bool, texts)), 3) or len(gaps) > 1 or not 0 < max(gaps) < 10:
         return []
     (gap,) = gaps
-    months = 12 if gap == 1 else 12 * (gap + 1)
-    return [Reading("span", int(match[1]) + gap, 12, months=months) if match else None for match in matches]
+    return [span_of_years(int(match[1]), gap) if match else None for match in matches]
 
 
 def with_years_settled(readings: Mapping[int, Reading], texts: Sequence[str]) -> dict[int, Reading]:

@@ -135,7 +135,10 @@ def check_limits(
 
 def check_years(unread: pd.Series, problems: Problems) -> None:
     """Add those of some cells, which are no periods, whose fault is a year such as 20240 or 2924."""
-    mended = [read_cell(re.sub("[0-9]{4,5}", "2000", text, count=1)) is not None for text in unread]
+    mended = [
+        read_cell(re.sub("[0-9]{4,5}", "2000", text, count=1)) is not None and not read_cell(text)
+        for text in unread
+    ]
     problems.add_each(
         np.flatnonzero(mended),
         unread.index,

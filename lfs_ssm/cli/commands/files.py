@@ -39,6 +39,7 @@ def check(
     name a column, period, region, panel, estimate, se, variance, cv, labour_force, n or columns.NAME.
     """
     from lfs_ssm.io import check_file
+    from lfs_ssm.survey.problems import NeedsArguments
 
     if file.suffix.lower() == ".toml":
         raise InputError(f"{file.name} is a model file. Give the data file that it names.")
@@ -53,7 +54,8 @@ def check(
             "" if len(result.problems) == 1 else f"{len(result.problems)} problems are listed. The first: "
         )
         hint = " For a table that is not survey estimates, add --any-table." * (not any_table)
-        raise InputError(first + result.problems[0] + hint * ("no column 'period'" in result.problems[0]))
+        message = first + result.problems[0] + hint * ("no column 'period'" in result.problems[0])
+        raise NeedsArguments(message, result.arguments)
     _save(result.table, out)
 
 
@@ -66,13 +68,16 @@ def series(
 ) -> None:
     """List the series in a file, such as an agency's download, with the values that --select can name."""
     from lfs_ssm.io import list_series
+    from lfs_ssm.survey.problems import argument
 
     _check_target(out, file)
     table = list_series(file, options=read_options(read, sheet, select))
     rows = [list(table.columns), *table.astype(str).to_numpy().tolist()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     _show("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
-    _show(f'\n{len(table):,} series. Choose with --select "{rows[0][0]}={rows[1][0]}" and the like.')
+    example = argument(f"{rows[0][0]}={rows[1][0]}")
+    lone = len(table) == 1
+    _show("\n1 series." if lone else f"\n{len(table):,} series. Choose with --select {example} and the like.")
     _save(table, out)
 
 

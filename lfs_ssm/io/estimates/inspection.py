@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import text_column
+from lfs_ssm.io.estimates.series import extra_dimensions
 from lfs_ssm.io.estimates.surveys import long_table, survey_from
-from lfs_ssm.io.parsing.columns import name_key
+from lfs_ssm.io.parsing.names import name_key
 from lfs_ssm.io.parsing.number_text import is_missing_mark
-from lfs_ssm.io.parsing.selection import distinguishing, labelled_text
+from lfs_ssm.io.parsing.selection import labelled_text
 from lfs_ssm.io.parsing.sources import Options, Source, announcing, context_for
 from lfs_ssm.io.parsing.tables import table_from
 from lfs_ssm.messages import InputError, collect_notices
@@ -31,6 +32,8 @@ class FileCheck:
     problems: tuple[str, ...]
     table: pd.DataFrame | None = None
     survey: Survey | None = None
+    # Further command-line arguments that would settle the problems, if any are known.
+    arguments: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = [self.source, *(f"  Detected {fact}" for fact in self.detected)]
@@ -57,6 +60,7 @@ def check_file(
     context = context_for(source, options)
     table, read = None, None
     problems: tuple[str, ...] = ()
+    arguments: tuple[str, ...] = ()
     with collect_notices(quiet=True) as notices:
         try:
             read = survey_from(source, rotation, kind, context) if survey else None
@@ -64,8 +68,9 @@ def check_file(
         except InputError as error:
             own = error.problems if isinstance(error, TableError) else [str(error)]
             problems = tuple(dict.fromkeys([*context.problems.found, *own]))
+            arguments = getattr(error, "arguments", ())
     others = tuple(text for text in notices if not text.startswith(f"{context.name}: detected "))
-    return FileCheck(context.name, tuple(context.facts), others, problems, table, read)
+    return FileCheck(context.name, tuple(context.facts), others, problems, table, read, arguments)
 
 
 def _summary(survey: Survey) -> dict[str, str]:
@@ -93,11 +98,7 @@ def list_series(source: Source, *, options: Options = None) -> pd.DataFrame:
         table, found = long_table(source, context)
     frame = table.frame
     if table.dimensions is None:
-        others = [name for name in frame if name not in found.values()]
-        keys = [found[name] for name in ("region", "period", "panel") if name in found]
-        texts = pd.DataFrame({name: labelled_text(table, name).to_numpy() for name in keys + others})
-        few = [name for name in others if 2 * texts[name].nunique() <= len(texts)]
-        extra = [name for name in distinguishing(texts, keys + few) if name not in keys]
+        extra = extra_dimensions(table, found)
         names, details = [found["region"], *extra] if "region" in found else extra, []
     else:
         names = [found["region"]] if "region" in found else []

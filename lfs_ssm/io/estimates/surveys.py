@@ -10,29 +10,27 @@ import pandas as pd
 from lfs_ssm.io.context import Context, Table, distinct_cells, text_column
 from lfs_ssm.io.estimates.extent import refuse_if_past_limits
 from lfs_ssm.io.estimates.panels import interview_numbers, warn_if_labels
-from lfs_ssm.io.estimates.wide import lengthen, spread_measures
-from lfs_ssm.io.estimates.wide_names import MEASURES, panel_number
+from lfs_ssm.io.estimates.series import choose_among_own, name_series
+from lfs_ssm.io.estimates.wide import lengthen
+from lfs_ssm.io.estimates.wide_names import panel_number
 from lfs_ssm.io.parsing import meaning
-from lfs_ssm.io.parsing.columns import (
+from lfs_ssm.io.parsing.columns import fill_down, match_columns, no_such_column, refuse_unmarked_new_year
+from lfs_ssm.io.parsing.error_rows import select_with_errors
+from lfs_ssm.io.parsing.flags import flag_columns, flagged_breaks, without_missing
+from lfs_ssm.io.parsing.names import (
+    ERRORS,
     PERIOD_PART_NAMES,
     SURVEY_COLUMNS,
-    fill_down,
     is_part_of_year,
-    match_columns,
     name_key,
-    no_such_column,
-    refuse_unmarked_new_year,
+    standard_name,
 )
 from lfs_ssm.io.parsing.number_text import parse_numbers
+from lfs_ssm.io.parsing.sampling_errors import error_cells, standard_errors
 from lfs_ssm.io.parsing.selection import (
-    apply_selection,
-    ask_for_series,
-    distinguishing,
-    group_count,
     is_geography,
     labelled_cells,
     labelled_text,
-    name_series,
 )
 from lfs_ssm.io.parsing.sources import Options, Source, announcing, context_for, load
 from lfs_ssm.io.parsing.tables import read_periods
@@ -40,11 +38,10 @@ from lfs_ssm.messages import InputError, collect_notices
 from lfs_ssm.survey import Rotation, Survey, limits
 from lfs_ssm.survey.data import check_kind, rotation_for
 from lfs_ssm.survey.period_text import read_cell
-from lfs_ssm.survey.periods import FREQUENCY_NAMES
+from lfs_ssm.survey.periods import FREQUENCY_NAMES, frequency_of
 from lfs_ssm.survey.problems import listing, quote
 from lfs_ssm.survey.validation import KEYS, check_limits, check_table
 
-_COUNTS = re.compile(r"persons|personnes|thousands|^'?000|^ths", re.IGNORECASE)
 _COUNT_COLUMNS = ("unemployed", "employed", "unemployment", "employment", "inactive", "count", "total")
 _ANNUAL_CODE = re.compile(r"(M13|Q05|JJ00)$")
 _WHOLES = re.compile(r"Canada|Australia|AUS|(EU|EA)\d\d\w*|OECD|United States|United Kingdom")
@@ -105,21 +102,28 @@ def survey_from(
     if rotation is not None:
         Rotation.parse(rotation)
     with announcing(context):
-        as_series = partial(_as_series, periods_per_year=periods_per_year)
+        as_series = partial(_as_series, kind=kind, periods_per_year=periods_per_year)
         vet = partial(refuse_if_past_limits, lengthen=as_series, rotation=rotation, context=context)
         table = load(source, SURVEY_COLUMNS, _holds_estimates, context, vet=vet)
         found = as_series(table, context)
-        others = [name for name in table.frame if name not in found.values()]
         if table.dimensions is None:
-            _refuse_mixed_series(table, found, others, context)
-            if unused := [name for name in others if name_key(name) not in PERIOD_PART_NAMES]:
-                context.detected(f"other columns, which are not used: {listing(map(quote, unused))}")
+            choose_among_own(table, found, kind, context)
+        others = [name for name in table.frame if name not in (*found.values(), *flag_columns(table))]
+        unused = [name for name in others if name_key(name) not in PERIOD_PART_NAMES]
+        if unused and table.dimensions is None:
+            context.detected(f"other columns, which are not used: {listing(map(quote, unused))}")
         frame, pattern, window = _typed(table, found, rotation, kind, periods_per_year, context)
         described = [
             name for name in (*others, found.get("region")) if name and table.frame[name].dtype.kind in "Ob"
         ]
         adjusted = meaning.seasonally_adjusted(table, described, [found["estimate"]], context)
         unit = meaning.unit_of(table, found["estimate"], context)
+        if context.options.window is None and window == 1:
+            headers = [found["period"], found["estimate"]]
+            window = meaning.stated_window(
+                table, described, headers, frequency_of(frame["period"].array), context
+            )
+        frame["break"] = flagged_breaks(table, found["estimate"])
     survey = Survey.from_table(
         frame,
         rotation=pattern,
@@ -129,10 +133,29 @@ def survey_from(
         unit=unit,
         window=context.options.window or window,
     )
+    survey = _with_breaks(survey, frame, context)
     warn_if_labels(survey)
     _warn_of_counts(survey, found["estimate"], context)
     _warn_of_aggregates(survey, table.dimensions is not None, context)
     return survey
+
+
+def _with_breaks(survey: Survey, frame: pd.DataFrame, context: Context) -> Survey:
+    rows = frame[frame["break"]]
+    flagged = set(zip(rows.get("region", [survey.regions[0]] * len(rows)), rows["period"], strict=True))
+    starts = dict(zip(survey.regions, np.argmax(~np.isnan(survey.direct), axis=1), strict=True))
+    breaks = tuple(sorted(flagged))
+    # A series' first value has nothing to break from, unless it continues a stored survey.
+    inside = [(region, period) for region, period in breaks if period > survey.periods[starts[region]]]
+    if named := inside or breaks:
+        places = listing(
+            f"{period} in {region}" if len(survey.regions) > 1 else period for region, period in named
+        )
+        context.notify(
+            f"a break in the series is flagged at {places}. It is a change of method, not of the population: "
+            f'model it as a discontinuity, with [[model.components]] type = "discontinuity", period = "{named[0][1]}".'
+        )
+    return replace(survey, breaks=breaks)
 
 
 def long_table(source: Source, context: Context) -> tuple[Table, dict[str, str]]:
@@ -141,12 +164,12 @@ def long_table(source: Source, context: Context) -> tuple[Table, dict[str, str]]
     return table, _select_long(table, context)[0]
 
 
-def _as_series(table: Table, context: Context, periods_per_year: int | None) -> dict[str, str]:
+def _as_series(table: Table, context: Context, kind: str, periods_per_year: int | None) -> dict[str, str]:
     """Make the table long, at one frequency, with an agency's series named as regions."""
     found, chosen = _select_long(table, context)
     _keep_one_frequency(table, found, periods_per_year, context)
     unnamed = table.dimensions is not None and "region" not in found
-    if unnamed and (regions := name_series(table, chosen, context)) is not None:
+    if unnamed and (regions := name_series(table, chosen, kind, context)) is not None:
         table.frame = table.frame.assign(region=regions)
         found["region"] = "region"
     return found
@@ -167,8 +190,8 @@ def _select_long(table: Table, context: Context) -> tuple[dict[str, str], list[s
         )
     _carry_years(table, found, context)
     places = [name for name in table.dimensions or () if is_geography(name)]
-    chosen = apply_selection(table, ({"region": places[0]} if places else {}) | found, context)
-    return spread_measures(table, found, context), chosen
+    without_missing(table, found, context)
+    return select_with_errors(table, found, context, {"region": places[0]} if places else {})
 
 
 def _survey_columns(table: Table, context: Context) -> dict[str, str]:
@@ -176,8 +199,9 @@ def _survey_columns(table: Table, context: Context) -> dict[str, str]:
         return lengthen(table, match_columns(table, SURVEY_COLUMNS, context), context)
     # An agency's dimensions mean what the agency says, whatever they are called.
     context.unused("wide", reason="the layout is an agency's own")
+    errors = [kind for name in table.frame if len(name) > 2 and (kind := standard_name(name)) in ERRORS]
     found = match_columns(
-        table, list(dict.fromkeys(["period", "estimate", *context.options.columns])), context
+        table, list(dict.fromkeys(["period", "estimate", *errors, *context.options.columns])), context
     )
     if unknown := set(found) - set(SURVEY_COLUMNS):
         raise context.error(
@@ -224,7 +248,8 @@ def _keep_one_frequency(
             raise context.error("the chosen series has no values.")
     codes, values = distinct_cells(frame[found["period"]])
     # In a file of one's own, a year or a quarter among months is likelier a slip.
-    coded = found["period"] == "Perioden" or any(_ANNUAL_CODE.search(str(value)) for value in values)
+    stated = found["period"] == "Perioden" or any(name_key(name) in ("freq", "frequency") for name in frame)
+    coded = stated or any(_ANNUAL_CODE.search(str(value)) for value in values)
     if table.dimensions is None and not coded and (not context.options.frequency or _are_numbers(values)):
         return
     readings = [read_cell(value) for value in values]
@@ -236,33 +261,21 @@ def _keep_one_frequency(
         asked = context.options.frequency or FREQUENCY_NAMES.get(periods_per_year or 0)
         kept = asked if asked in present else present[0]
         context.detected(f"several frequencies, of which the {kept} is read (see --read frequency)")
-        frame = frame[(kinds == kept) | (kinds == "")]
+        rows = (kinds == kept) | (kinds == "")
+        for name in [found["region"]] if "region" in found else filter(is_geography, table.dimensions or ()):
+            places = labelled_text(Table(frame, value_labels=table.value_labels), name)
+            if lost := sorted(set(places) - set(places[rows])):
+                context.notify(
+                    f"{listing(lost)} has no {kept} figures, and is left out. For others, set "
+                    f"--read frequency={next(other for other in present if other != kept)}."
+                )
+        frame = frame[rows]
     table.frame = frame
 
 
 def _are_numbers(periods: list[object]) -> bool:
     """Among 2023.75 and 2024.25, the number 2024 is a first quarter."""
     return all(re.fullmatch(r"\d{4}([.,]\d+)?", str(period)) for period in periods)
-
-
-def _refuse_mixed_series(table: Table, found: dict[str, str], others: list[str], context: Context) -> None:
-    """Where a further column, such as sex, explains why rows repeat, ask about it and not about each row."""
-    keys = [found[name] for name in KEYS if name in found]
-    if not others:
-        return
-    frame = pd.DataFrame({name: text_column(table.frame[name]).to_numpy() for name in keys})
-    if frame.duplicated().mean() < 0.3:
-        return
-    frame = frame.assign(**{name: labelled_text(table, name).to_numpy() for name in others[:50]})
-    few = sorted(
-        (name for name in others[:50] if 2 * frame[name].nunique() <= len(frame)), key=frame.nunique().get
-    )
-    extra = [name for name in distinguishing(frame, keys + few) if name not in keys]
-    if extra and group_count(frame, keys + extra) > 0.9 * len(frame):
-        numbered = frame[extra[-1]].isin(["1", "2"]).any() and "panel" not in found
-        name = "panel" if numbered else "region"
-        more = f', or --read "{name}={extra[-1]}" if that column holds the {name}s'
-        raise ask_for_series(frame, extra, context, more=more)
 
 
 def _typed(
@@ -292,20 +305,16 @@ def _typed(
         )
     else:
         context.unused("panels", "first_interview", reason="there is no panel column")
-    errors = [name for name in ("se", "variance", "cv") if name in found]
-    errors.sort(key=lambda name: name not in context.options.columns)
-    measures = [name for name in MEASURES if name in found and name not in errors[1:]]
-    for name, values in parse_numbers({name: cells[found[name]] for name in measures}, context).items():
-        frame[name] = values.to_numpy()
-        if name in ("estimate", *errors):
-            meaning.vet_codes(values, table.value_labels.get(found[name], {}), context)
-    if errors[:1] != ["cv"]:
-        context.unused("cv_unit", reason="no cv column is read")
-    if errors and errors[0] != "se":
-        frame["se"] = meaning.standard_errors(frame, errors[0], found[errors[0]], context)
-        del frame[errors[0]]
-    if errors and errors[0] != "cv":
-        frame["se"] = meaning.errors_in_unit(frame, table, (found["estimate"], found[errors[0]]), context)
+    errors = error_cells(table, found, context)
+    measures = {name: cells[found[name]] for name in ("estimate", "labour_force", "n") if name in found}
+    numbers = parse_numbers(measures | errors, context)
+    for name in ("estimate", *errors):
+        meaning.vet_codes(numbers[name], table.value_labels.get(str(numbers[name].name), {}), context)
+    frame = frame.assign(**{name: numbers[name].to_numpy() for name in measures})
+    if errors:
+        frame["se"] = standard_errors(
+            frame, {name: numbers[name] for name in errors}, found["estimate"], table, context
+        )
     unread = None
     if problems.found:
         given = [name for name in ("period", "panel", "estimate", "labour_force") if name in found]
@@ -318,7 +327,7 @@ def _typed(
 def _warn_of_counts(survey: Survey, column: str, context: Context) -> None:
     if survey.kind != "rate" or (len(survey.regions) < 2 and not survey.has_panels):
         return
-    if survey.unit and _COUNTS.search(survey.unit):
+    if survey.unit and meaning.COUNTS.search(survey.unit):
         sign = f"the unit is {quote(survey.unit)}"
     elif name_key(column) in _COUNT_COLUMNS and (survey.estimate > 100).any():
         sign = f"{quote(column)} looks like a count"

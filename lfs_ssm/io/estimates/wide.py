@@ -1,13 +1,13 @@
 """Wide tables, with a column for each panel, region or period, as long ones."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Table, cell_text, distinct_cells, text_column
 from lfs_ssm.io.estimates.wide_names import (
-    MEASURES,
     Spread,
     is_beside_estimates,
     panel_number,
@@ -16,19 +16,27 @@ from lfs_ssm.io.estimates.wide_names import (
     stem_and_period,
 )
 from lfs_ssm.io.parsing.columns import (
-    ERRORS,
-    PERIOD_PART_NAMES,
-    YEAR_NAMES,
+    best_worded,
     fill_down,
     holds_periods,
+    read_argument,
+    refuse_unmarked_new_year,
+)
+from lfs_ssm.io.parsing.error_rows import names_errors
+from lfs_ssm.io.parsing.flags import FLAG, holds_flags
+from lfs_ssm.io.parsing.names import (
+    ERRORS,
+    INTERVALS,
+    MEASURES,
+    PERIOD_PART_NAMES,
+    YEAR_NAMES,
     is_part_of_year,
     name_key,
-    refuse_unmarked_new_year,
-    standard_name,
 )
 from lfs_ssm.io.parsing.number_text import is_missing_mark, read_number
-from lfs_ssm.io.parsing.selection import group_count
-from lfs_ssm.survey.problems import listing, quote
+from lfs_ssm.io.parsing.sampling_errors import holds_intervals
+from lfs_ssm.io.parsing.selection import group_count, is_geography
+from lfs_ssm.survey.problems import NeedsArguments, listing, quote
 
 _VARIABLE_WORDS = re.compile(
     r"employ|population|emplo[iy]|chom|ocupad|arbeitslos|erwerbs|werklo|\b(rate|count|share|level\b|total_)"
@@ -49,10 +57,22 @@ def lengthen(table: Table, found: dict[str, str], context: Context) -> dict[str,
         found = by_year
     if "period" not in found:
         found = _find_periods(table, found, context)
+    if "period" in found and "region" not in found:
+        found = _find_places(table, found, context)
     if "period" in found and "estimate" not in found:
         return _find_estimates(table, found, context)
     context.unused("wide", reason="the table has one column of estimates")
     return found
+
+
+def _find_places(table: Table, found: dict[str, str], context: Context) -> dict[str, str]:
+    """Less usual names for regions, such as LOCATION and GEOGRAPHY_NAME, count where periods repeat."""
+    frame = table.frame
+    places = [name for name in _free(table, found) if is_geography(name) and frame[name].nunique() > 1]
+    if len(places := best_worded(frame, places)) != 1 or not frame[found["period"]].duplicated().any():
+        return found
+    context.detected(f"{quote(places[0])} as region")
+    return found | {"region": places[0]}
 
 
 def _free(table: Table, found: dict[str, str]) -> list[str]:
@@ -72,6 +92,15 @@ def _numeric(table: Table, found: dict[str, str]) -> list[str]:
 
 def _without_lookalikes(table: Table, found: dict[str, str], context: Context) -> dict[str, str]:
     """Est beside Nord and Sud is a region, as is SE beside DK and FI; and Mean may sum up a wide table."""
+    for ours in INTERVALS:
+        # Confidence may be what is estimated, and Low and High may be kinds of something.
+        if ours in found and ours not in context.options.columns:
+            alone = "estimate" not in found and "period" in found and not _numeric(table, found)
+            if alone or not (
+                _holds_numbers(table.frame[found[ours]]) or holds_intervals(table.frame[found[ours]])
+            ):
+                context.facts.pop(f"{quote(found[ours])} as {ours}", None)
+                found = {k: v for k, v in found.items() if k != ours}
     guesses = {
         k: v for k, v in found.items() if k in MEASURES and k != v and k not in context.options.columns
     }
@@ -178,9 +207,20 @@ def _holds_numbers(cells: pd.Series) -> bool:
     return 2 * sum(numbers) >= len(numbers)
 
 
+def _unnamed_values(table: Table, found: dict[str, str]) -> list[str]:
+    """Where no other column has numbers, one with no name that follows the periods does not count rows."""
+    names = list(table.frame)
+    later = [name for name in names[names.index(found["period"]) :] if name in _free(table, found)]
+    return [
+        name
+        for name in later
+        if re.fullmatch(r"column \d+|Unnamed: \d+", name) and any(map(read_number, table.frame[name][:200]))
+    ]
+
+
 def _find_estimates(table: Table, found: dict[str, str], context: Context) -> dict[str, str]:
     asked = context.options.wide
-    free = _numeric(table, found)
+    free = _numeric(table, found) or _unnamed_values(table, found)
     if asked in found:
         raise context.error(f"wide is {asked}, but {quote(found[asked])} is already the column of {asked}s.")
     if "panel" not in found and asked != "region":
@@ -217,9 +257,11 @@ def _find_estimates(table: Table, found: dict[str, str], context: Context) -> di
         remedy = (
             "" if key in found or len(spread) < 2 else f", or --read wide={key} if each column is a {key}"
         )
-        raise context.error(
-            f"there is no column 'estimate'. Choose among {listing(map(quote, spread))}, as in "
-            f'--read "estimate={next(iter(spread))}"{remedy}.{hint}'
+        choices = [columns["estimate"] for columns in spread.values()]
+        raise NeedsArguments(
+            f"{context.name}: there is no column 'estimate'. Choose among {listing(map(quote, choices))}, as in "
+            f"{read_argument('estimate', choices[0])}{remedy}.{hint}",
+            [] if hint else ["--read", f"estimate={choices[0]}"],
         )
     return found
 
@@ -266,7 +308,16 @@ def _melt(table: Table, found: dict[str, str], key: str, spread: Spread, context
     frame = table.frame
     context.detected(f"a column for each {key} ({listing(spread, 3)})")
     used = {name for columns in spread.values() for name in columns.values()}
-    measures = [measure for measure in MEASURES if any(measure in columns for columns in spread.values())]
+    # A spreadsheet keeps each column's flags in a column with no name beside it.
+    following = dict(pairwise(frame.columns))
+    for columns in spread.values():
+        beside = following.get(columns["estimate"], "")
+        if re.fullmatch(r"column \d+", beside) and beside not in used and holds_flags(beside, frame[beside]):
+            columns[FLAG] = beside
+            used.add(beside)
+    measures = [
+        measure for measure in (*MEASURES, FLAG) if any(measure in columns for columns in spread.values())
+    ]
     if key == "period":
         _refuse_stray_periods([name for name in _free(table, found) if name not in used], frame, context)
     shared = [ours for ours in found if ours in MEASURES and ours not in measures]
@@ -285,22 +336,20 @@ def _melt(table: Table, found: dict[str, str], key: str, spread: Spread, context
     for measure in measures:
         cells = [frame[c[measure]].to_numpy(dtype=object) if measure in c else blank for c in spread.values()]
         long[measure] = pd.Series(np.stack(cells, axis=1).ravel(), index=long.index, dtype=object)
+    for measure in set(measures) & set(ERRORS):
+        table.headers[measure] = next(columns[measure] for columns in spread.values() if measure in columns)
     if shared and key == "panel":
         context.notify(
             f"{quote(found['labour_force'])} is given once for all panels, so they get equal weights."
         )
     table.frame = long
     kept = {ours: theirs for ours, theirs in found.items() if theirs in rest}
-    found = kept | {name: name for name in (key, *measures)}
+    found = kept | {name: name for name in (key, *measures) if name != FLAG}
     if "region" not in found and key == "period":
         names = [n for n in rest if n not in found.values() and not _holds_numbers(frame[n])]
-        names = [name for name in names if not measure_names(frame[name])]
+        names = [name for name in names if not names_errors(frame[name])]
         names = [name for name in names if group_count(frame, [name]) > 1] or names
-        # A code and a name for the same areas: the name is the longer.
-        if len(names) > 1 and all(
-            group_count(frame, [name]) == group_count(frame, names) > 1 for name in names
-        ):
-            names = [max(names, key=lambda name: text_column(frame[name]).str.count(r"[^\W\d]").sum())]
+        names = best_worded(frame, names)
         if len(names) == 1:
             context.detected(f"{quote(names[0])} as region")
             found["region"] = names[0]
@@ -314,57 +363,3 @@ def _refuse_stray_periods(names: list[str], frame: pd.DataFrame, context: Contex
             raise context.error(
                 f"the column {quote(name)} stands among periods but is not one. Correct or remove it."
             )
-
-
-def measure_names(cells: pd.Series) -> dict[str, str]:
-    """The column's word for each measure, if it says which rows are estimates and which their errors."""
-    texts = [cell_text(value) for value in distinct_cells(cells)[1][:20]]
-    names = {standard_name(text): text for text in reversed(texts) if text}
-    measures = {name: text for name, text in names.items() if name in MEASURES}
-    errors = set(ERRORS) & set(measures)
-    return measures if "estimate" in measures and errors else {}
-
-
-def spread_measures(table: Table, found: dict[str, str], context: Context) -> dict[str, str]:
-    """Where standard errors have rows of their own, put them beside their estimates."""
-    frame = table.frame
-    if "estimate" not in found or "period" not in found or set(ERRORS) & set(found):
-        return found
-    others = table.dimensions if table.dimensions is not None else _free(table, found)
-    column = next((name for name in others if measure_names(frame[name])), None)
-    if column is None:
-        return found
-    words, which = measure_names(frame[column]), text_column(frame[column]).to_numpy()
-    keys = [found[ours] for ours in ("period", "region", "panel") if ours in found]
-    keys += [
-        n for n in others if n != column and (table.dimensions is not None or not _holds_numbers(frame[n]))
-    ]
-    group = (
-        pd.DataFrame({name: text_column(frame[name]).to_numpy() for name in keys})
-        .groupby(keys)
-        .ngroup()
-        .to_numpy()
-    )
-    long = frame[which == words["estimate"]].drop(columns=column)
-    for measure, word in words.items():
-        rows = np.flatnonzero(which == word)
-        context.problems.add_each(
-            rows[pd.Index(group[rows]).duplicated()],
-            frame.index,
-            lambda _: "this repeats an earlier row. Remove one.",
-        )
-        if measure != "estimate":
-            cells = np.full(group.max() + 1, "", dtype=object)
-            cells[group[rows]] = frame[found["estimate"]].to_numpy(dtype=object)[rows]
-            long[word] = pd.Series(cells[group[which == words["estimate"]]], index=long.index, dtype=object)
-            found = found | {measure: word}
-    context.problems.raise_if_any()
-    left_out = sorted(set(which) - set(words.values()))
-    context.detected(
-        f"rows of {listing(map(quote, words.values()))} in column {quote(column)}"
-        + (f", leaving out {listing(map(quote, left_out))}" if left_out else "")
-    )
-    table.frame = long
-    if table.dimensions is not None:
-        table.dimensions.remove(column)
-    return found

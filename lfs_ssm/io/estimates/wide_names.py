@@ -7,10 +7,15 @@ from collections.abc import Callable
 import pandas as pd
 
 from lfs_ssm.io.context import text_column
-from lfs_ssm.io.parsing.columns import SYNONYMS, name_key, split_unit, standard_name, without_footnote
 from lfs_ssm.io.parsing.layout import is_period
+from lfs_ssm.io.parsing.names import (
+    INTERVALS,
+    SYNONYMS,
+    name_key,
+    split_measure,
+    split_unit,
+)
 
-MEASURES = ("estimate", "se", "variance", "cv", "labour_force", "n")
 _PANEL_WORDS = "|".join(sorted({"panel", "p", "w", "rg", *SYNONYMS["panel"]}, key=len, reverse=True))
 _PANEL = re.compile(rf"(?:{_PANEL_WORDS})?(\d\d?)(?:st|nd|rd|th|a|o|e|re|ere|eme)?(?:{_PANEL_WORDS})?")
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth")
@@ -22,7 +27,7 @@ _ROW_NUMBERS = re.compile(
     r"column \d+|Unnamed: [\d.]+|\.\.\.\d+|X(\.\d)?|index|level_0|Obs|_[nN]_?|#|[rR]ow\w{0,6}"
 )
 _PERHAPS_ROW_NUMBERS = re.compile(r"id|no|nr|t|obs|v1|index|x", re.IGNORECASE)
-_ALSO_PLACES = re.compile(r"\b(SE|N|Est|Var)\b")
+_ALSO_PLACES = re.compile(r"\b(SE|N|Est|Var|CI|High|Low|Upper|Lower|Superior|Inferior)\b")
 _BOUND = r"(?:lower|upper|low|upp|high|(?-i:lo|hi))"
 _BESIDE_AN_ESTIMATE = re.compile(
     rf"(?:.*[_.])?(?:{_BOUND}|[lu]cl|(?-i:[lu][lb])|moe|deff|min|max|median|"
@@ -55,32 +60,21 @@ def stem_and_period(label: str) -> tuple[str, str] | None:
 
 
 def is_beside_estimates(name: str, cells: pd.Series) -> bool:
-    """Row numbers, confidence limits and the like, which are numbers but no estimates."""
+    """Row numbers, design effects and the like, which are numbers but neither estimates nor their errors."""
     if _PERHAPS_ROW_NUMBERS.fullmatch(name) or _ROW_NUMBERS.fullmatch(name):
         first = text_column(cells.iloc[:20]).tolist()
         counts = any(first == [str(start + at) for at in range(len(first))] for start in (0, 1))
         whole = all(text.isdecimal() for text in first) or name.startswith(("column ", "Unnamed"))
         return counts or (whole and bool(_ROW_NUMBERS.fullmatch(name)))
+    return _is_by_product(name) and split_measure(name)[0] not in INTERVALS
+
+
+def _is_by_product(name: str) -> bool:
     return len(name) > 2 and bool(_BESIDE_AN_ESTIMATE.fullmatch(name[:200]))
 
 
-def _split_measure(name: str) -> tuple[str, str]:
-    """`Norte_se` and `se Norte` are the measure se of Norte. A name with no measure holds estimates."""
-    whole, name = name, without_footnote(name)
-    bracketed, unit = split_unit(name)
-    if unit and (measure := standard_name(unit)) in MEASURES:
-        return str(measure), bracketed
-    cuts = list(re.finditer(r"[ _.:/]+|(?<=[A-Za-z])(?=\d)", name[:200]))
-    splits = [(name[cut.end() :], name[: cut.start()]) for cut in cuts]
-    splits += [(name[: cut.start()], name[cut.end() :]) for cut in reversed(cuts)]
-    for word, rest in splits:
-        if rest and word and (measure := standard_name(word)) in MEASURES:
-            return str(measure), rest
-    return "estimate", whole
-
-
 def spread_of(names: list[str], read_label: Callable[[str], str | None]) -> Spread:
-    parts = {name: _split_measure(name) for name in names}
+    parts = {name: split_measure(name) for name in names}
     estimated = {rest for measure, rest in parts.values() if measure == "estimate"}
     # se_1 goes with y1, and se_w1 with jobless_w1.
     endings: dict[str, list[str]] = {}
@@ -90,6 +84,15 @@ def spread_of(names: list[str], read_label: Callable[[str], str | None]) -> Spre
     for name, (measure, rest) in parts.items():
         if rest not in estimated and rest[-1:].isdigit() and len(set(endings.get(rest, ()))) == 1:
             parts[name] = measure, endings[rest][0]
+    # "Standard error of unemployment rate" goes with "Unemployment rate", whose stem is "Unemployment".
+    stems = {
+        name_key(split_unit(name)[0]): rest
+        for name, (measure, rest) in parts.items()
+        if measure == "estimate"
+    }
+    for name, (measure, rest) in parts.items():
+        if rest not in estimated:
+            parts[name] = measure, stems.get(name_key(split_unit(rest)[0]), rest)
     given = Counter(measure for measure, rest in parts.values() if rest in estimated)
     spread: Spread = {}
     for name, (measure, rest) in parts.items():
@@ -104,11 +107,12 @@ def spread_of(names: list[str], read_label: Callable[[str], str | None]) -> Spre
     return {
         label: columns
         for label, columns in spread.items()
-        if "estimate" in columns and not _is_limit_of_another(label, spread)
+        if "estimate" in columns
+        and not (_is_by_product(columns["estimate"]) or _belongs_to_another(label, spread))
     }
 
 
-def _is_limit_of_another(label: str, spread: Spread) -> bool:
-    """Like "North lower" beside "North"."""
+def _belongs_to_another(label: str, spread: Spread) -> bool:
+    """Like "North median" beside "North"."""
     stem, _, word = label.rpartition(" ")
-    return stem in spread and len(word) > 2 and bool(_BESIDE_AN_ESTIMATE.fullmatch(word[:200]))
+    return stem in spread and _is_by_product(word)

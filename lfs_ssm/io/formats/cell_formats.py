@@ -1,59 +1,93 @@
 """What the workbook reader does not give: 0.073 shown as 7.3%, 1 shown as 01, errors and bare formulas."""
 
-import html
 import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import PurePosixPath
 from xml.etree import ElementTree
 
 import numpy as np
 
 _BUILT_IN = {"9": "0%", "10": "0.00%"}
-_STYLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,7})"(?: t="n")? s="(\d{1,9})"')
-_ERROR_CELL = re.compile(
-    rb'<c r="([A-Z]{1,3})(\d{1,7})"[^>]{0,80} t="e"[^>]*>(?:<f[^<]*(?:</f>)?)?<v>([^<]*)'
-)
-_FORMULA_CELL = re.compile(
-    rb'<c r="([A-Z]{1,3})(\d{1,7})"([^>]{0,80})><f[^>]*>(?:([^<]*)</f>)?(?:<v>([^<]*))?'
-)
+_ERROR_OR_FORMULA = re.compile(rb't="e"|</(?:\w+:)?f>')
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 
 
-def column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+def column_number(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
 def show_as_formatted(cells: np.ndarray, archive: zipfile.ZipFile, sheet: str) -> None:
     """Replace such cells by the text that their author sees."""
-    if not {"xl/styles.xml", "xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= set(archive.namelist()):
-        return
+    parts = set(archive.namelist())
+    if {"xl/styles.xml", "xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= parts:
+        _show_excel(cells, archive, sheet)
+    elif "content.xml" in parts:
+        for name, rows, columns, kind in open_document_cells(archive):
+            if name == sheet and kind == "percentage":
+                cells[rows, columns] = _formatted(cells[rows.start, columns.start], "%")
+
+
+def _formatted(value: object, code: str) -> object:
+    if not isinstance(value, int | float) or isinstance(value, bool):
+        return value
+    if "%" in code:
+        return f"{value * 100:.15g}%"
+    return f"{int(value):0{len(code)}}" if float(value).is_integer() else value
+
+
+def open_document_cells(archive: zipfile.ZipFile) -> Iterator[tuple[str, slice, slice, str]]:
+    """Each block of equal cells that have a value: its sheet, rows, columns and type."""
+    sheet, row = "", 0
+    with archive.open("content.xml") as stream:
+        for event, element in ElementTree.iterparse(stream, ("start", "end")):
+            if event == "start" and element.tag == f"{_TABLE}table":
+                sheet, row = element.get(f"{_TABLE}name", ""), 0
+            elif event == "end" and element.tag == f"{_TABLE}table-row":
+                rows, column = slice(row, row + int(element.get(f"{_TABLE}number-rows-repeated", 1))), 0
+                for cell in element:
+                    columns = slice(column, column + int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
+                    if kind := cell.get(_VALUE_TYPE):
+                        yield sheet, rows, columns, kind
+                    column = columns.stop
+                row = rows.stop
+                element.clear()
+
+
+def _excel_cells(archive: zipfile.ZipFile, part: str) -> Iterator[tuple[int, int, ElementTree.Element]]:
+    """A row or a cell that does not state its place follows the one before."""
+    row = 0
+    with archive.open(part) as stream:
+        for _, element in ElementTree.iterparse(stream):
+            if element.tag.endswith("}row"):
+                row, column = int(element.get("r", row + 1)), 0
+                for cell in element:
+                    column = column_number(cell.get("r", "").rstrip("0123456789")) or column + 1
+                    yield row - 1, column - 1, cell
+                element.clear()
+
+
+def _show_excel(cells: np.ndarray, archive: zipfile.ZipFile, sheet: str) -> None:
     formats = _telling_formats(ElementTree.fromstring(archive.read("xl/styles.xml")))
-    xml = archive.read(_part_of(sheet, archive))
-    for cell, text in _without_values(xml, b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")):
-        if place := _place(cell, cells):
-            cells[place] = text
-    for cell in _STYLED_CELL.finditer(xml) if formats else ():
-        code = formats.get(int(cell[3]))
-        if code and (place := _place(cell, cells)) and type(cells[place]) in (int, float):
-            if "%" in code:
-                cells[place] = f"{cells[place] * 100:.15g}%"
-            elif float(cells[place]).is_integer():
-                cells[place] = f"{int(cells[place]):0{len(code)}}"
-
-
-def _place(cell: re.Match[bytes], cells: np.ndarray) -> tuple[int, int] | None:
-    row, column = int(cell[2]) - 1, column_number(cell[1]) - 1
-    return (row, column) if row < len(cells) and column < cells.shape[1] else None
-
-
-def _without_values(xml: bytes, to_be_calculated: bool) -> list[tuple[re.Match[bytes], str]]:
-    """Errors, and formulas that a program wrote and no spreadsheet has worked out: those are blank or all 0."""
-    errors = list(_ERROR_CELL.finditer(xml)) if b't="e"' in xml else []
-    formulas = list(_FORMULA_CELL.finditer(xml)) if b"</f>" in xml else []
-    if not (to_be_calculated and all(cell[5] == b"0" for cell in formulas)):
-        formulas = [cell for cell in formulas if not cell[5] and b't="str"' not in cell[3]]
-    return [(cell, cell[3].decode()) for cell in errors] + [
-        (cell, "=" + html.unescape((cell[4] or b"").decode())) for cell in formulas
-    ]
+    part = _part_of(sheet, archive)
+    if not formats and not _ERROR_OR_FORMULA.search(archive.read(part)):
+        return
+    formulas = []
+    for row, column, cell in _excel_cells(archive, part):
+        if row >= len(cells) or column >= cells.shape[1]:
+            continue
+        if cell.get("t") == "e":
+            cells[row, column] = cell.findtext("{*}v", "")
+        elif code := formats.get(int(cell.get("s", 0))):
+            cells[row, column] = _formatted(cells[row, column], code)
+        if len(cell) and cell[0].tag.endswith("}f"):
+            formulas.append((row, column, cell[0].text or "", cell.findtext("{*}v"), cell.get("t")))
+    # Formulas that a program wrote and no spreadsheet has worked out are blank, or all 0.
+    pending = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") and all(f[3] == "0" for f in formulas)
+    for row, column, formula, value, kind in formulas:
+        if pending or (not value and kind != "str"):
+            cells[row, column] = f"={formula}"
 
 
 def _telling_formats(styles: ElementTree.Element) -> dict[int, str]:

@@ -20,7 +20,9 @@ _QUOTE_REMEDY = 'a quotation mark (") opens here and is not closed on the line. 
 
 def read_grid(text: str, context: Context) -> Grid:
     if re.match(r'\s*(<(\?xml|!doctype|html|table)|\[?\s*\{\s*")', text[:200], re.IGNORECASE):
-        raise context.error("this is a web page, XML or JSON, not a table. Download or save it as CSV.")
+        raise context.error(
+            "this is a web page, XML or JSON, not a table. Download or save it as CSV or JSON-stat."
+        )
     if looks_fixed_width(text) and context.options.separator is None:
         raise context.error(
             "it has fields of fixed width and no header. For person records, give the layout in the model "

@@ -31,7 +31,9 @@ _PERIOD_FORMATS = (
     (r"(YYQ|MONYY|YYMM|MMYY|YYMON)", "D", "1960-01-01"),
     (r"(QYR|MOYR)", "s", "1582-10-14"),
 )
-_SAS_DAY_FORMATS = re.compile("NLDATE|EURDF(DE|DD|MY|WDX|WKX)|WORDDAT|WEEKDAT|JULIAN")
+# Formats of days and of milliseconds, from 1960, that it leaves as numbers too.
+_STATA_CLOCK = re.compile("%-?t[cC]")
+_DAY_FORMATS = re.compile("%-?t?d|NLDATE|EURDF(DE|DD|MY|WDX|WKX)|WORDDAT|WEEKDAT|JULIAN")
 
 
 class Part(NamedTuple):
@@ -145,8 +147,9 @@ def _read_with_pyreadstat(file: IO[bytes], reader: str, part: Part, context: Con
             path, usecols=columns, row_limit=part.rows or 0, encoding=context.options.encoding
         )
     for name, display in about.original_variable_types.items():
-        if _SAS_DAY_FORMATS.match(display or "") and pd.api.types.is_numeric_dtype(frame[name]):
-            frame[name] = pd.to_datetime(frame[name], unit="D", origin="1960-01-01")
+        for dated, step in ((_DAY_FORMATS, "D"), (_STATA_CLOCK, "ms")):
+            if dated.match(display or "") and pd.api.types.is_numeric_dtype(frame[name]):
+                frame[name] = pd.to_datetime(frame[name], unit=step, origin="1960-01-01")
         for pattern, unit, zero in _PERIOD_FORMATS:
             if re.match(pattern, display or "") and pd.api.types.is_numeric_dtype(frame[name]):
                 dates = np.datetime64(zero) + frame[name].to_numpy(dtype=float).astype(f"timedelta64[{unit}]")

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from lfs_ssm.io.context import Context, Grid
-from lfs_ssm.io.formats.cell_formats import column_number, show_as_formatted
+from lfs_ssm.io.formats.cell_formats import column_number, open_document_cells, show_as_formatted
 from lfs_ssm.io.formats.files import require
 from lfs_ssm.messages import InputError
 from lfs_ssm.survey import limits
 from lfs_ssm.survey.problems import listing, quote
 
-_DIMENSION = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,7})"')
-_CELL_WITH_VALUE = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,7})"[^>]{0,80}(?<!/)><(?!/)')
+_DIMENSION = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d{1,7})"')
+_CELL_WITH_VALUE = re.compile(rb'<(?:\w+:)?c [^>]{0,80}?r="([A-Z]{1,3})(\d{1,7})"[^>]{0,80}(?<!/)><(?!/)')
 
 
 def read_sheets(data: bytes, context: Context) -> list[Grid]:
@@ -71,15 +71,18 @@ def _grid(sheet: Any, archive: zipfile.ZipFile | None, context: Context) -> Grid
 def _check_extents(archive: zipfile.ZipFile, context: Context) -> None:
     """The reader allocates a sheet's whole rectangle, so one stray cell far away must be caught first."""
     for part in archive.namelist():
+        if part == "content.xml":
+            for _, rows, columns, _ in open_document_cells(archive):
+                _check_extent(rows.stop, columns.stop, context)
         if re.fullmatch(r"xl/worksheets/[^/]+\.xml", part):
             with archive.open(part) as stream:
                 stated = _DIMENSION.search(stream.read(4096))
-            if stated and column_number(stated[1]) * int(stated[2]) <= limits.MAX_SHEET_CELLS:
+            if stated and column_number(stated[1].decode()) * int(stated[2]) <= limits.MAX_SHEET_CELLS:
                 continue
             # The stated size also counts cells that have only a format.
             rows = columns = 0
             for cell in _CELL_WITH_VALUE.finditer(archive.read(part)):
-                rows, columns = max(rows, int(cell[2])), max(columns, column_number(cell[1]))
+                rows, columns = max(rows, int(cell[2])), max(columns, column_number(cell[1].decode()))
                 _check_extent(rows, columns, context)
 
 

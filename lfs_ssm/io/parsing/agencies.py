@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Grid, Table, cell_text, text_column
-from lfs_ssm.io.parsing.columns import name_key, standard_name
+from lfs_ssm.io.parsing.names import name_key, standard_name
 from lfs_ssm.io.parsing.number_text import is_missing_mark, read_number
 from lfs_ssm.survey.period_text import read_cell
+from lfs_ssm.survey.problems import listing
 
 _TOP_ROWS = 40
 _STATCAN_TABLE = re.compile(r"(Table|Tableau)\s?: \d\d-\d\d-\d{4}")
@@ -18,6 +19,11 @@ _NOT_DIMENSIONS = re.compile(
     "dataflow|structure(id|name)?|action|lastupdate|dguid|uom(id)?|unitedemesure|scalar(factor|id)|"
     "identificateurdunitedemesure|(facteur|identificateur)scalaire|coordinate|coordonnees?|key|serieskey|"
     "status|statut|symbole?|terminated|termine|decimale?s|timeperiod|obs.*|confstatus|note.*"
+)
+# After the value come mostly attributes, though SDMX lets a dimension stand there too.
+_ATTRIBUTES = re.compile(
+    ".*(unit|comment|title|source|decimals|format|break|compil|coverage|base|collection|flag|status|note|date|"
+    "disseminat|publ|method|powercode|referenceperiod|value|vector|vecteur).*"
 )
 
 
@@ -45,7 +51,7 @@ def agency_table(grids: list[Grid], context: Context) -> Table | None:
             return _statcan_as_displayed(grid, context)
         if labels and re.fullmatch(r"[\w,]+\\(TIME_PERIOD|time)", labels[0]):
             context.detected("a Eurostat table")
-            return _eurostat(grid)
+            return _eurostat(grid, context)
     return None
 
 
@@ -74,6 +80,12 @@ def describe_long_download(table: Table, context: Context) -> Table:
     table.positions = {codes.get(name, name): at for name, at in table.positions.items()}
     table.positions["period"] = table.positions.get(period, 0)
     names = list(frame.columns[: frame.columns.get_loc(value)])
+    names += [
+        name
+        for name in frame.columns[len(names) + 1 :]
+        if not _ATTRIBUTES.fullmatch(name_key(name))
+        and (text_column(frame[name].drop_duplicates()) != "").all()
+    ]
     table.dimensions = [n for n in names if n != period and not _NOT_DIMENSIONS.fullmatch(name_key(n))]
     table.frame = frame.drop(columns=["period", "estimate"], errors="ignore").rename(
         columns={period: "period", value: "estimate"}
@@ -124,9 +136,13 @@ def _tidy_label(cell: object) -> str:
     return "; ".join(filter(None, (part.strip(" >") for part in cell_text(cell).split(" ;"))))
 
 
-def _eurostat(grid: Grid) -> Table:
+def _eurostat(grid: Grid, context: Context) -> Table:
     names = cell_text(grid.cells[0, 0]).partition("\\")[0].split(",")
     rows, columns = 1 + np.flatnonzero(grid.filled[1:, 0]), 1 + np.flatnonzero(grid.filled[0, 1:])
+    if grid.lengths is not None and len(short := rows[grid.lengths[rows] <= columns.max(initial=0)]):
+        context.notify(
+            f"row {listing(short + 1, 3)} ends early. If the download was cut short, fetch it again."
+        )
     keys = [cell_text(cell).split(",") + [""] * len(names) for cell in grid.cells[rows, 0]]
     details = {name: [key[at] for key in keys] for at, name in enumerate(names)}
     frame = _stack(grid.cells[np.ix_(rows, columns)], details, grid.cells[0, columns], rows[:, None] + 1)

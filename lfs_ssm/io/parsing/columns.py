@@ -3,83 +3,28 @@
 import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Table, cell_text, distinct_cells, text_column
-from lfs_ssm.survey.period_text import MONTHS, plain, read_cell
-from lfs_ssm.survey.problems import listing, quote
-
-_SYNONYMS = {
-    "period": "date time timeperiod refdate referenceperiod referencedate refperiod observationdate "
-    "yearmonth yearquarter month quarter qtr periode periodo periodedereference fecha data datum mois mes "
-    "monat maand trimestre quartal kwartaal perioden periods referencemonth referencequarter zeit zeitraum tid",
-    "region": "area province state geo geography refarea referencearea regionname areaname domain county "
-    "district territory country regiao regio regione provincia estado uf geographie "
-    "bundesland gebiet provincie departement canton kanton unidadedafederacao comunidadautonoma "
-    "comunidadesyciudadesautonomas entidadfederativa",
-    "panel": "wave interview interviewnumber panelnumber visit monthinsample mis timeinsample rotationgroup "
-    "rotation vague painel entrevista visita ola onda welle peiling",
-    "estimate": "value obsvalue est rate unemploymentrate direct directestimate mean valeur valor wert "
-    "waarde estimation estimacion estimativa taux tasa taxa schatzwert schatting stima tasso tauxdechomage "
-    "arbeitslosenquote erwerbslosenquote taxadedesocupacao tasadeparo tasadedesempleo tasadedesocupacion",
-    "se": "stderror stderr standarderror sterror sterr standarderrorofestimate designse directse erreurtype "
-    "erreurtypedelestimation errorestandar erropadrao standardfehler standaardfout errorestandard errortipico "
-    "samplingerror ecarttype",
-    "variance": "var samplingvariance designvariance vardir varianza variancia varianz",
-    "cv": "coefficientofvariation rse relativestandarderror coefficientdevariation",
-    "labour_force": "laborforce lf weight labourforcesize laborforcesize populationactive pea erwerbspersonen "
-    "beroepsbevolking forcadetrabalho fuerzadetrabajo poblacionactiva",
-    "n": "samplesize nobs sample respondents",
-}
-SYNONYMS = {name: frozenset(words.split()) for name, words in _SYNONYMS.items()}
-SURVEY_COLUMNS = tuple(SYNONYMS)
-ERRORS = ("se", "variance", "cv")
-_STANDARD_NAMES = {word: ours for ours, words in SYNONYMS.items() for word in (ours.replace("_", ""), *words)}
-YEAR_NAMES = frozenset({"year", "yr", "annee", "ano", "ano4", "anio", "anno", "jahr", "jaar", "survyear"})
-_MONTH_NAMES = frozenset({"month", "mon", "mois", "mes", "mese", "monat", "maand", "survmnth"})
-_QUARTER_NAMES = frozenset({"quarter", "qtr", "q", "trimestre", "trim", "quartal", "kwartaal"})
-PERIOD_PART_NAMES = YEAR_NAMES | _MONTH_NAMES | _QUARTER_NAMES
-_UNIT = re.compile(r"\s*(?:[(\[]([^()\[\]]{1,40})[)\]]|,? ?(?:in |en )?(%))\s*$")
-_FOOTNOTE = re.compile(r"(?<=\S) ?(?:[⁰¹²³⁴-⁹⁽⁾*†‡]+|\[note \d+\]| \d\)|\(\d\))$", re.IGNORECASE)
-_QUARTER = re.compile(r"(?:q|t|qtr|quarter|trim) ?[1-4]|[1-4]\w{0,2}\.? ?(?:q|t|qtr|quarter|trim\w*|quartal)")
-
-
-def without_footnote(name: str) -> str:
-    return _FOOTNOTE.sub("", name)
-
-
-def is_part_of_year(text: str) -> bool:
-    """Like March or Q1."""
-    key = plain(text).rstrip(".")
-    return key in MONTHS or bool(_QUARTER.fullmatch(key))
-
-
-@lru_cache(maxsize=4096)
-def name_key(name: str) -> str:
-    """A name without its case, accents, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", plain(name)) or name
-
-
-def split_unit(name: str) -> tuple[str, str | None]:
-    """`Estimate (%)` is the name `Estimate` and the unit `%`."""
-    if len(name) >= 300:
-        return name, None
-    name = without_footnote(name)
-    match = _UNIT.search(name)
-    return (name[: match.start()], match[1] or match[2]) if match and match.start() else (name, None)
-
-
-def standard_name(name: str) -> str | None:
-    """The survey column that a header stands for, if any."""
-    if name == "EST":
-        return None  # Estonia
-    bare, unit = split_unit(name)
-    ours = _STANDARD_NAMES.get(name_key(bare))
-    in_brackets = _STANDARD_NAMES.get(name_key(unit or ""))
-    return in_brackets if ours == "estimate" and in_brackets in ERRORS else ours
+from lfs_ssm.io.parsing.names import (
+    ERRORS,
+    INTERVALS,
+    MONTH_NAMES,
+    PERIOD_PART_NAMES,
+    QUARTER_NAMES,
+    SURVEY_COLUMNS,
+    SYNONYMS,
+    YEAR_NAMES,
+    name_key,
+    split_measure,
+    split_unit,
+    standard_name,
+    stated_level,
+)
+from lfs_ssm.survey.period_text import read_cell
+from lfs_ssm.survey.problems import argument, listing, quote
 
 
 def header_keys(wanted: Iterable[str], context: Context) -> frozenset[str]:
@@ -134,7 +79,7 @@ def match_columns(
     }
     for loosely in (False, True):
         for ours in wanted:
-            if ours in found or (loosely and ours in ("variance", "cv") and "se" in found):
+            if ours in found or (loosely and ours in ERRORS and "se" in found):
                 continue
             free = [name for name in names if name not in found.values()]
             if loosely:
@@ -143,10 +88,17 @@ def match_columns(
                     matches = [name for name in matches if holds_periods(table.frame[name])] or matches
                 if ours == "region" and len(matches) > 1:
                     matches = [name for name in matches if table.frame[name].nunique() > 1] or matches
+                if ours in ("period", "region"):
+                    matches = best_worded(table.frame, matches)
+                if ours in INTERVALS:
+                    # A file may give limits at several levels, and any one will do.
+                    matches = sorted(matches, key=lambda name: abs((stated_level(name) or 95) - 95))[:1]
             else:
                 matches = same_name(ours, free)
             if matches:
                 found[ours] = _only(matches, ours, context)
+    if "period" in found and "period" not in context.options.columns:
+        found["period"] = _spans_or_own(table.frame, found["period"])
     years = [name for name in names if name_key(name) in YEAR_NAMES and name not in found.values()]
     if years_as_periods and "period" in wanted and "period" not in found and years:
         found["period"] = _only(years, "period", context)
@@ -163,24 +115,57 @@ def match_columns(
     return found
 
 
+def best_worded(frame: pd.DataFrame, names: list[str]) -> list[str]:
+    """Of columns that say the same, as a code and a name do, the one in words. Otherwise all of them."""
+    if len(names) < 2:
+        return names
+    rows = pd.DataFrame({name: text_column(frame[name]).to_numpy() for name in names}).drop_duplicates()
+    if any(rows[name].duplicated().any() for name in names):
+        return names
+    letters = {name: rows[name].str.count(r"[^\W\d]").sum() for name in names}
+    return [name for name in names if letters[name] == max(letters.values())]
+
+
+def _spans_or_own(frame: pd.DataFrame, period: str) -> str:
+    """Beside 2016-03, a column may say that it stands for Apr 2015-Mar 2016."""
+    own = read_cell(frame[period].iloc[0])
+    for name in frame if own and not own.months else ():
+        first = read_cell(cell) if isinstance(cell := frame[name].iloc[0], str) else None
+        if first and first.months and name in best_worded(frame, [period, name]):
+            readings = [read_cell(text) for text in frame[name].drop_duplicates()[:50]]
+            if all(readings) and any(reading and reading.kind == "span" for reading in readings):
+                return name
+    return period
+
+
 def _only(matches: list[str], ours: str, context: Context) -> str:
     if len(matches) > 1:
         raise context.error(
             f"{' and '.join(map(quote, matches[:4]))} could each be the {ours}. "
-            f'Say which, as in --read "{"" if ours in SYNONYMS else "columns."}{ours}={matches[0]}".'
+            f"Say which, as in {read_argument(ours, matches[0])}."
         )
     return matches[0]
 
 
+def read_argument(ours: str, theirs: str) -> str:
+    """The option that names a column, ready to paste."""
+    return "--read " + argument(f"{'' if ours in SYNONYMS else 'columns.'}{ours}={theirs}")
+
+
 def own_errors(column: str, names: Sequence[str], wanted: Sequence[str]) -> dict[str, str]:
     """The errors that are named after a column, such as `rate_se` and `Standard error of rate`."""
-    stem = re.escape(name_key(split_unit(column)[0]))
+    stem = name_key(split_unit(column)[0])
+    # The errors of unemp_rate may be unemp_se, and those of B01001_001E are B01001_001M.
+    stems = {stem, name_key(column), name_key(split_measure(column)[1])}
     own: dict[str, str] = {}
     for name in names:
-        for key in (name_key(name), name_key(split_unit(name)[0])):
-            match = re.fullmatch(rf"{stem}(.+)|(.+?)(?:of|ofthe)?{stem}", key)
-            if match and (kind := _STANDARD_NAMES.get(match[1] or match[2])) in ERRORS and kind in wanted:
-                own.setdefault(kind, name)
+        kind, rest = split_measure(name)
+        if name_key(split_unit(rest)[0]) not in stems or name == column:
+            key = name_key(split_unit(name)[0])
+            word = key.removeprefix(stem) if key.startswith(stem) else key.removesuffix(stem)
+            kind = (standard_name(word) or "") if word and word != key else ""
+        if kind in ERRORS and kind in wanted:
+            own.setdefault(kind, name)
     return own
 
 
@@ -190,6 +175,7 @@ def _match_own_errors(
     """When another column is chosen as the estimate, the file's `se` still belongs to its own `estimate`."""
     kinds, chosen = [kind for kind in ERRORS if kind in wanted], found["estimate"]
     if named := [kind for kind in kinds if kind in context.options.columns]:
+        named += ["lower", "upper"] if {"lower", "upper"} & set(named) else []
         for kind in set(kinds) - set(named):
             found.pop(kind, None)
         return
@@ -200,7 +186,7 @@ def _match_own_errors(
             if (dropped := found.pop(kind, None)) and not own:
                 context.notify(
                     f"{quote(dropped)} is taken to belong to {quote(displaced[0])}, not to {quote(chosen)}, "
-                    f"and is not used. To use it, add --read {kind}={dropped}."
+                    f"and is not used. To use it, add {read_argument(kind, dropped)}."
                 )
         found.update(own)
 
@@ -213,7 +199,7 @@ def _join_year(table: Table, context: Context) -> str | None:
     if dated := [name for name in frame if standard_name(name) == "period" and holds_periods(frame[name])]:
         _refuse_other_month(frame, dated[0], context)
         return None
-    for keys, letter in ((_MONTH_NAMES, "M"), (_QUARTER_NAMES, "Q"), ({"period", "periode", "periodo"}, "-")):
+    for keys, letter in ((MONTH_NAMES, "M"), (QUARTER_NAMES, "Q"), ({"period", "periode", "periodo"}, "-")):
         for part in (name for name in frame if name_key(name) in keys):
             year, within = text_column(frame[years[0]]), text_column(frame[part])
             if not within.iloc[:500].str.fullmatch(r"(?:\d{4})?").all():
@@ -239,7 +225,7 @@ def _join_year(table: Table, context: Context) -> str | None:
 
 def _refuse_other_month(frame: pd.DataFrame, dated: str, context: Context) -> None:
     """Beside a year and a month, `date` may be the day of release."""
-    month = next((name for name in frame if name_key(name) in _MONTH_NAMES and name != dated), None)
+    month = next((name for name in frame if name_key(name) in MONTH_NAMES and name != dated), None)
     if month is None or name_key(dated) != "date":
         return
     pairs = zip(map(read_cell, frame[dated][:50]), text_column(frame[month][:50]), strict=True)
@@ -249,7 +235,7 @@ def _refuse_other_month(frame: pd.DataFrame, dated: str, context: Context) -> No
     if 2 * sum(agree) < len(agree):
         raise context.error(
             f"{quote(dated)} and {quote(month)} give different months. Remove the one that is not the "
-            f'period, or set --read "period={dated}".'
+            f"period, or set {read_argument('period', dated)}."
         )
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from lfs_ssm.io.context import Grid, cell_text
-from lfs_ssm.io.parsing.columns import PERIOD_PART_NAMES, is_part_of_year, name_key, standard_name
+from lfs_ssm.io.parsing.names import PERIOD_PART_NAMES, is_part_of_year, name_key, standard_name
 from lfs_ssm.io.parsing.number_text import is_missing_mark, read_number
 from lfs_ssm.survey.period_text import read_cell
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Grid, Table, cell_text, distinct_cells
-from lfs_ssm.io.parsing.columns import name_key, split_unit
 from lfs_ssm.io.parsing.headers import column_names, header_rows
+from lfs_ssm.io.parsing.names import name_key, split_unit
 from lfs_ssm.io.parsing.number_text import is_missing_mark, read_number
 from lfs_ssm.survey.period_text import read_cell
 from lfs_ssm.survey.problems import listing, quote

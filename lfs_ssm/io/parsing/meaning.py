@@ -8,25 +8,75 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Table, text_column
-from lfs_ssm.io.parsing.columns import name_key, split_unit, standard_name, without_footnote
+from lfs_ssm.io.parsing.names import name_key, split_unit, without_footnote
 from lfs_ssm.survey.period_text import plain
-from lfs_ssm.survey.problems import listing, quote
+from lfs_ssm.survey.periods import UNIT_NAMES
+from lfs_ssm.survey.problems import argument, listing, quote
 
 _ADJUSTED = (
     r"seasonally[- ]?adj|seasonally and calendar adj|calendar and seasonally adj|desaisonnalise"
-    r"|desestacionaliz|dessazonaliz|saisonbereinigt|seizoengecorrigeerd|destagionalizz|trend-cycle"
-    r"|\bcvs\b|\(seas\)"
+    r"|desestacionaliz|dessazonaliz|saisonbereinigt|seizoengecorrigeerd|destagionalizz|trend[- ]?cycle"
+    r"|\bcvs\b|\(seas\)|tendance-cycle|ciclo-tendencia|tendencia-ciclo|ajuste (?:sazonal|estacional)"
+    r"|sesongjustert"
+    r"|ajustad[oa]s? (?:sazonalmente|estacionalmente)|corregid[oa]s? de efectos estacionales"
+    r"|sasongrensad|kausitasoitettu"
+    r"|corrige\w* des variations saisonnieres"
+    r"|(?:^|[;,:(] ?)trend(?: estimates?| series| data)?(?:$| ?[;,)])"
 )
 _UNADJUSTED = (
-    rf"\b(?:not|non|no|nao|nicht|niet|neither)[- ](?:{_ADJUSTED})|\bunadjusted|\bnot adjusted|\bnsa\b"
+    rf"\b(?:not|non|no|nao|nicht|niet|neither|sem|sin|ikke|ej)[- ](?:{_ADJUSTED})"
+    r"|\bunadjusted|\bnot adjusted|\bnsa\b"
 )
-_ADJUSTMENT_COLUMNS = {"sadj", "adjustment", "seasonaladjustment", "seasonaladjust", "seriestype", "tsest"}
-_ADJUSTED_CODES = {"sa", "sca", "tc", "s", "y", "t", "trend", "20", "30", "yes", "true"}
+_ADJUSTMENT_COLUMNS = {
+    "sadj",
+    "adjustment",
+    "seasonaladjustment",
+    "seasonaladjust",
+    "seriestype",
+    "tsest",
+    "adjust",
+    "seasonal",
+    "adjustmentindicator",
+    "correction",
+}
+_ADJUSTED_CODES = {"sa", "sca", "tc", "s", "y", "t", "20", "30", "yes", "true", "trd", "trend", "wdsa"}
 _UNADJUSTED_CODES = {"nsa", "ca", "n", "w", "original", "10", "no", "false"}
-_UNIT_COLUMNS = ("unit", "units", "uom", "unitofmeasure", "unitmeasure", "unitedemesure")
+_UNIT_COLUMNS = (
+    "unit",
+    "units",
+    "uom",
+    "unitofmeasure",
+    "unitmeasure",
+    "unitedemesure",
+    "unidadedemedida",
+    "unidad",
+    "unidaddemedida",
+)
 _SCALE_COLUMNS = ("scalarfactor", "facteurscalaire", "unitmultiplier", "unitmult")
 _MOST_DESCRIPTIONS = 2_000
-_SMALLEST_RELATIVE_ERROR = 0.0015
+_NUMBER_WORDS = {
+    "two": 2,
+    "three": 3,
+    "trois": 3,
+    "tres": 3,
+    "four": 4,
+    "five": 5,
+    "six": 6,
+    "twelve": 12,
+    "douze": 12,
+}
+_COUNT = rf"(?P<count>\d\d?|{'|'.join(_NUMBER_WORDS)})"
+_WINDOWS = (
+    re.compile(
+        rf"\b{_COUNT}[- ](?P<unit>month|quarter|year)s?[- ](?:(?:moving|rolling)\b|averages?\b|(?<=year )estimates)"
+    ),
+    re.compile(
+        rf"\b(?:moving|rolling|moyennes? mobiles? (?:de|sur)|medias? mov[ie]l de) "
+        rf"{_COUNT}[- ](?P<unit>month|mois|meses|quarter|year)"
+    ),
+    re.compile(r"trimestres? mov(?:il|el|iles|eis)|(?:moving|rolling) quarter"),
+)
+COUNTS = re.compile(r"persons|personnes|personas|pessoas|thousands|^'?000|^ths", re.IGNORECASE)
 _USUAL_CODES = (-1, -8, -9, -99, -999, -9999, -99.9, -999.9, 99, 99.9, 999, 999.9, 9999, 99999, 999999)
 
 
@@ -34,6 +84,17 @@ def _says_adjusted(text: str) -> set[bool]:
     text, denials = re.subn(_UNADJUSTED, "", plain(text))
     said = {False} if denials else set()
     return said | {True} if re.search(_ADJUSTED, text) else said
+
+
+def adjustment_in(column: str, text: str) -> set[bool]:
+    """Whether one value of a column, as a code or a label, says that its series is adjusted, or is not."""
+    code = plain(text).partition(":")[0]
+    if (
+        name_key(column) in _ADJUSTMENT_COLUMNS | {"seasonallyadjusted"}
+        and code in _ADJUSTED_CODES | _UNADJUSTED_CODES
+    ):
+        return {code in _ADJUSTED_CODES}
+    return _says_adjusted(text)
 
 
 def _descriptions(cells: pd.Series) -> list[str]:
@@ -49,11 +110,8 @@ def seasonally_adjusted(
     own: set[bool] = set()
     for column in described:
         for text in _descriptions(table.frame[column]):
-            own |= _says_adjusted(text)
-            code = plain(text).partition(":")[0]
-            if name_key(column) in _ADJUSTMENT_COLUMNS | {"seasonallyadjusted"}:
-                own |= {True} if code in _ADJUSTED_CODES else {False} if code in _UNADJUSTED_CODES else set()
-            elif table.dimensions is not None and re.search(r"[:,] SA\b", text):
+            own |= adjustment_in(column, text)
+            if table.dimensions is not None and re.search(r"[:,] SA\b", text):
                 own.add(True)
     if len(own) > 1:
         raise context.error(
@@ -74,72 +132,54 @@ def seasonally_adjusted(
     return said == {True}
 
 
+def stated_window(
+    table: Table, described: Iterable[str], headers: Iterable[str], periods_per_year: int, context: Context
+) -> int:
+    """From words such as "three-month moving average" in the titles, a header or every row's description."""
+    texts = [*table.titles, *headers]
+    for column in described:
+        # What only some series say of themselves is no window for all.
+        if len({_months_averaged(text) for text in _descriptions(table.frame[column])}) == 1:
+            texts += _descriptions(table.frame[column])[:1]
+    for text in texts:
+        window, rest = divmod(_months_averaged(text) * periods_per_year, 12)
+        if window > 1 and not rest:
+            context.notify(
+                f"{quote(text)} says that each estimate averages {window} {UNIT_NAMES[periods_per_year]}s, up to "
+                "its own. If not, set --read window=1."
+            )
+            return window
+    return 1
+
+
+def _months_averaged(text: str) -> int:
+    text = plain(text.replace("_", " "))
+    match = next(filter(None, (pattern.search(text) for pattern in _WINDOWS)), None)
+    if match is None or not match.groups():
+        return 3 if match else 0
+    count = _NUMBER_WORDS.get(match["count"]) or int(match["count"])
+    return count * {"quarter": 3, "year": 12}.get(match["unit"], 1)
+
+
+def unit_column(frame: pd.DataFrame, keys: Iterable[str] = _UNIT_COLUMNS) -> str | None:
+    return next((name for key in keys for name in frame if name_key(name) == key), None)
+
+
 def unit_of(table: Table, column: str, context: Context) -> str | None:
     if column in context.percent_columns:
         return "%"
     parts = []
     for keys in (_UNIT_COLUMNS, _SCALE_COLUMNS):
-        name = next((name for key in keys for name in table.frame if name_key(name) == key), None)
+        name = unit_column(table.frame, keys)
         values = [text for text in _descriptions(table.frame[name]) if text] if name else []
         if len(values) > 1:
             raise context.error(
                 f"the rows are in different units: {quote(name)} is {listing(map(quote, values))}. "
-                f'Keep one, as in --select "{name}={values[0]}".'
+                f"Keep one, as in --select {argument(f'{name}={values[0]}')}."
             )
         if values and plain(values[0]) not in ("units", "unites", "0", "0: units"):
             parts.append(f"x 10^{values[0]}" if values[0].isdigit() and keys is _SCALE_COLUMNS else values[0])
     return ", ".join(parts) or table.units.get(column) or split_unit(column)[1]
-
-
-def standard_errors(frame: pd.DataFrame, kind: str, header: str, context: Context) -> np.ndarray:
-    """From the column `kind`, "variance" or "cv". Negative values are reported and come back blank."""
-    values = frame[kind].to_numpy()
-    context.problems.add_each(
-        np.flatnonzero(values < 0),
-        frame.index,
-        lambda at: f"{header} is {values[at]:g}, but it cannot be negative. Correct or clear it.",
-    )
-    values = np.where(values < 0, np.nan, values)
-    if kind == "variance":
-        context.detected(f"se as the square root of {quote(header)}")
-        return np.sqrt(values)
-    unit = context.options.cv_unit
-    if unit is None and (
-        header in context.percent_columns or re.search("%|percent|pct", header, re.IGNORECASE)
-    ):
-        unit = "percent"
-    if unit is None:
-        unit, other = ("percent", "fraction") if _cv_is_percent(frame, values) else ("fraction", "percent")
-        context.notify(
-            f"{quote(header)} is taken as a {unit} of the estimate; if not, set --read cv_unit={other}."
-        )
-    context.detected(f"se from {quote(header)} and the estimate")
-    return values * abs(frame["estimate"].to_numpy()) / (100 if unit == "percent" else 1)
-
-
-def errors_in_unit(frame: pd.DataFrame, table: Table, names: tuple[str, str], context: Context) -> np.ndarray:
-    """The column `se`, checked to be in the estimates' unit. A percentage of a count is a relative error."""
-    se, estimate = frame["se"].to_numpy(), frame["estimate"].to_numpy()
-    both = (se > 0) & (abs(estimate) > 0)
-    if not both.any():
-        return se
-    size = np.median(abs(estimate[both]))
-    ratio = np.median(se[both]) / size
-    units = ["%" if n in context.percent_columns else table.units.get(n) or split_unit(n)[1] for n in names]
-    shown = f"the standard error from {quote(names[1])} is typically {ratio:.2g} times {quote(names[0])}"
-    if units[1] == "%" != units[0] and size > 100 and standard_name(names[1]) != "variance":
-        context.notify(f"{quote(names[1])} is read as a percentage of the estimate.")
-        return se * abs(estimate) / 100
-    signs_on_estimates_only = names[0] in context.percent_columns and units[1] is None
-    if (ratio > 1 and units[1] not in (None, units[0]) and (estimate[both] > 0).all()) or (
-        ratio < _SMALLEST_RELATIVE_ERROR and signs_on_estimates_only
-    ):
-        context.problems.add(f"{shown}, and they are not marked with the same unit. Give both in one unit.")
-    elif (ratio > 1 and (estimate[both] > 0).all()) or (
-        ratio < _SMALLEST_RELATIVE_ERROR / 2 and 1 < size < 100
-    ):
-        context.notify(f"{shown}. Check the column and its unit.")
-    return se
 
 
 def vet_codes(values: pd.Series, labels: Mapping[object, str], context: Context) -> None:
@@ -161,21 +201,6 @@ def vet_codes(values: pd.Series, labels: Mapping[object, str], context: Context)
                 f"{code:g} in column {quote(values.name)}, row {values.index[np.argmax(numbers == code)]}, "
                 f"is far from its other values. {remedy.format(code)}."
             )
-
-
-def _cv_is_percent(frame: pd.DataFrame, cv: np.ndarray) -> bool:
-    """The two readings are 100 times apart, so the estimates' own movement tells 0.3% from 30%."""
-    if not (cv > 0).any():
-        return False
-    typical = np.median(cv[cv > 0])
-    if "period" in frame and typical <= 1:
-        ordered = frame.reset_index(drop=True).sort_values("period")
-        keys = [name for name in ("region", "panel") if name in frame]
-        before = (ordered.groupby(keys)["estimate"] if keys else ordered["estimate"]).shift()
-        moves = abs(ordered["estimate"] / before.where(before != 0) - 1).dropna()
-        if len(moves) >= 8:
-            return bool(typical > 12 * moves.mean())
-    return bool(typical > 1)
 
 
 def _loose_key(name: str) -> str:

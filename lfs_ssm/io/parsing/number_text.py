@@ -16,15 +16,15 @@ from lfs_ssm.io.context import Context, cell_text, distinct_cells
 from lfs_ssm.survey.problems import listing, quote
 
 _MISSING = re.compile(
-    r"\.{1,4}|-{1,3}|\*{1,3}|[xfcsu/·•]|\.[a-z_]|\\n|:(?: ?@?[a-z]{1,3})?|\[[a-z]\]|\((?:[a-z]|na|-)\)"
+    r"\.{1,4}|-{1,3}|\*{1,3}|[xfcsu/·•]|\.[a-z_]|\\n|:(?: ?@?[a-z]{1,5})?|\[[a-z]\]|\((?:[a-z]|na|-)\)"
     r"|#?n[/.]?a\.?|<na>|nan|null|none|n[/.]?[dps]\.?|s/?d"
     r"|#(?:null!|div/0!|value!|num!|ref!|nv)",
     re.IGNORECASE,
 )
 # Only letters that agencies use as flags: 7.3k or 1O must not pass for 7.3 or 1.
 _FLAG = (
-    r"[A-FPRUb-fprsu]|(?<= )[bcdefnprsuz]{1,3}|\*{1,3}|[†‡#^]"
-    r"|\((?:[A-Za-z]{1,3}|\d)\)|(?<= )[a-z\d]\)|\[(?:[A-Za-z]{1,3}|note \d+)\]"
+    r"[A-FPRUb-fprsu]|(?<= )@?[bcdefimnprsuvzCN]{1,5}|\*{1,3}|[†‡#^]"
+    r"|\((?:[A-Za-z]{1,4}|\d)\)|(?<= )[a-z\d]\)|\[(?:[A-Za-z]{1,3}|note \d+)\]"
 )
 _NUMBER = re.compile(
     rf"(?P<before>\*{{1,3}}|[#^])? ?(?P<sign>[-+]?) ?[$£€]? ?"
@@ -280,7 +280,7 @@ def _describe(column: NumberColumn, mark: str, context: Context) -> None:
         context.percent_columns.add(str(column.cells.name))
         context.detected(f"percent signs in {name}, so 7% is read as 7")
     if column.flags:
-        context.detected(f"flags in {name}, which are dropped: {listing(sorted(column.flags))}")
+        context.detected(f"flags in {name}: {listing(sorted(column.flags))}")
     if column.marks:
         rows = column.cells.index[column.rows(column.marks)]
         marks = listing(dict.fromkeys(quote(cell_text(column.values[code])) for code in column.marks))

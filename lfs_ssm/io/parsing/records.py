@@ -14,7 +14,8 @@ from lfs_ssm.io.formats.delimited import read_grid
 from lfs_ssm.io.formats.files import decode, open_unpacked, unicode_encoding
 from lfs_ssm.io.formats.streams import Layout, check_layout, delimited_columns, fixed_width_columns
 from lfs_ssm.io.formats.typed_files import Part, is_typed_file, read_typed_file
-from lfs_ssm.io.parsing.columns import name_key, no_such_column, same_name, standard_name
+from lfs_ssm.io.parsing.columns import no_such_column, same_name
+from lfs_ssm.io.parsing.names import name_key, standard_name
 from lfs_ssm.io.parsing.number_text import holds_numbers, parse_numbers, scan
 from lfs_ssm.io.parsing.selection import apply_selection, labelled_cells, selected_columns
 from lfs_ssm.io.parsing.sources import Options, Source, announcing, context_for, load

@@ -7,13 +7,20 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Table, text_column
-from lfs_ssm.io.parsing.columns import name_key, no_such_column, same_name, standard_name
+from lfs_ssm.io.parsing.columns import no_such_column, same_name
+from lfs_ssm.io.parsing.names import MEASURES, name_key, split_unit, standard_name
 from lfs_ssm.survey.period_text import plain, read_cell
-from lfs_ssm.survey.problems import listing, quote
+from lfs_ssm.survey.problems import argument, listing, quote
 
 _CONDITION = re.compile(r"([^=!<>]+?) *(!=|>=|<=|==?) *(.*)", re.DOTALL)
-_VALUES = ("period", "estimate", "se", "variance", "cv", "labour_force", "n")
-_EVERY = "*"
+_VALUES = ("period", *MEASURES)
+EVERY = "*"
+_PLACES = re.compile(
+    "(?:location|geopoliticalentityreporting|geographicalarea|municipio|municipality|commune|gemeente|gemeinde|kommune?|"
+    "city|localauthority|place|regions|regios|provincias|provinces|states?|countries|pais|pays|land|nuts[0-3]?|"
+    "granderegiao|regionmetropolitana|stateandterritory|stateterritory|geo|geography|area|region|country|province|"
+    "county|refarea)(?:name|label|code|id|nm|cd)?"
+)
 
 
 def selected_columns(context: Context) -> list[str] | None:
@@ -24,13 +31,19 @@ def selected_columns(context: Context) -> list[str] | None:
 
 def apply_selection(
     table: Table, found: Mapping[str, str], context: Context, *, may_leave_none: bool = False
-) -> list[str]:
-    """Drop the rows that `select` leaves out, and return the columns from which values were chosen.
+) -> None:
+    """Drop the rows that `select` leaves out."""
+    if context.options.select:
+        table.frame = table.frame[selected_rows(table, found, context, may_leave_none=may_leave_none)[0]]
+
+
+def selected_rows(
+    table: Table, found: Mapping[str, str], context: Context, *, may_leave_none: bool = False
+) -> tuple[np.ndarray, list[str]]:
+    """The rows that `select` keeps, and the columns from which values were chosen.
 
     Values of one column are alternatives, and conditions on different columns must all hold.
     """
-    if not context.options.select:
-        return []
     frame = table.frame
     keep = np.ones(len(frame), bool)
     chosen: dict[str, np.ndarray] = {}
@@ -58,9 +71,9 @@ def apply_selection(
         keep &= rows
     if not keep.any() and not may_leave_none:
         raise context.error(f"no row meets all of {listing(map(quote, context.options.select))}.")
-    context.detected(f"{keep.sum():,} of {len(keep):,} rows selected", notable=False)
-    table.frame = frame[keep]
-    return list(chosen)
+    if context.options.select:
+        context.detected(f"{keep.sum():,} of {len(keep):,} rows selected", notable=False)
+    return keep, list(chosen)
 
 
 def labelled_text(table: Table, column: str) -> pd.Series:
@@ -85,6 +98,9 @@ def _understand(
     condition: str, table: Table, found: Mapping[str, str], context: Context
 ) -> tuple[str, str, str]:
     names = list(table.frame.columns)
+    # A column's own name may hold a sign such as >.
+    if named := [name for name in names if condition.startswith(f"{name}=")]:
+        return named[0], "=", condition[len(named[0]) + 1 :].removeprefix("=").strip()
     if parts := _CONDITION.fullmatch(condition):
         columns = same_name(parts[1], names) or [found[ours] for ours in same_name(parts[1], list(found))]
         if columns:
@@ -97,12 +113,12 @@ def _understand(
     ]
     if parts and not holders:
         raise context.error(f"cannot select {quote(condition)}: {no_such_column(parts[1], names)}")
-    if not holders or condition == _EVERY:
+    if not holders or condition == EVERY:
         raise context.error(f"no series is called {quote(condition)}. `lfs-ssm series FILE` lists them.")
     if len({tuple(np.flatnonzero(_matching(labelled_text(table, name), condition))) for name in holders}) > 1:
         raise context.error(
             f"{quote(condition)} is a value of {' and of '.join(map(quote, holders))}. "
-            f'Say which, as in --select "{holders[0]}={condition}".'
+            f"Say which, as in --select {argument(f'{holders[0]}={condition}')}."
         )
     return holders[0], "=", condition
 
@@ -110,7 +126,7 @@ def _understand(
 def _matching(cells: pd.Series, value: str) -> np.ndarray:
     """The exact value if there is one; otherwise case does not count, and "AUS: Australia" is either part."""
     texts = list(cells.unique())
-    if value != _EVERY:
+    if value != EVERY:
         wanted = plain(value)
         texts = (
             [value]
@@ -162,36 +178,4 @@ def distinguishing(frame: pd.DataFrame, columns: Sequence[str]) -> list[str]:
 
 
 def is_geography(column: str) -> bool:
-    return standard_name(column) == "region" or name_key(column) in (
-        "location",
-        "geopoliticalentityreporting",
-    )
-
-
-def ask_for_series(
-    frame: pd.DataFrame, columns: Sequence[str], context: Context, *, more: str = ""
-) -> Exception:
-    example = " ".join(f'--select "{column}={frame[column].iloc[0]}"' for column in columns)
-    return context.error(
-        f"it holds {group_count(frame, columns):,} series, which differ in {listing(map(quote, columns))}. "
-        f"Choose as in {example}{more}. `lfs-ssm series FILE` lists them."
-    )
-
-
-def name_series(table: Table, chosen: list[str], context: Context) -> pd.Series | None:
-    """Each row's region in an agency's download. Series that differ in more than place must be asked for."""
-    frame, dimensions = table.frame, table.dimensions or []
-    places = [name for name in dimensions if is_geography(name)]
-    varying = distinguishing(frame, places + [name for name in dimensions if name not in places])
-    asked = [name for name in (*places, *chosen) if name in frame]
-    if group_count(frame, varying + asked) > group_count(frame, asked):
-        raise ask_for_series(
-            frame, distinguishing(frame, asked + varying)[len(distinguishing(frame, asked)) :], context
-        )
-    parts = varying or places[:1] or [name for name in dimensions if name == "series"]
-    if not parts:
-        return None
-    names = text_column(frame[parts[0]]).to_numpy()
-    for part in parts[1:]:
-        names = names + ", " + text_column(frame[part]).to_numpy()
-    return pd.Series(names, index=frame.index, name="region", dtype=object)
+    return standard_name(column) == "region" or bool(_PLACES.fullmatch(name_key(split_unit(column)[0])))

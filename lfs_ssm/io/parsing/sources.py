@@ -13,6 +13,7 @@ import pandas as pd
 from lfs_ssm.io.context import Context, Grid, Table
 from lfs_ssm.io.formats.delimited import read_grid
 from lfs_ssm.io.formats.files import decode, is_workbook_archive, read_bytes, shown, unpack
+from lfs_ssm.io.formats.json_stat import read_json_stat
 from lfs_ssm.io.formats.typed_files import from_frame, is_typed_file, read_typed_file
 from lfs_ssm.io.formats.workbooks import read_sheets
 from lfs_ssm.io.options import ReadOptions
@@ -88,6 +89,8 @@ def table_in(data: bytes, wanted: Iterable[str], suits: Suits | None, context: C
         text, encoding = decode(data, context.name, context.options.encoding)
         del data
         context.detected(f"{encoding} text", notable=encoding.startswith(("UTF-16", "UTF-32")))
+        if (table := read_json_stat(text, context)) is not None:
+            return table
         grids = [read_grid(text, context)]
         del text
     if context.options.header_row is None and (table := agency_table(grids, context)) is not None:

@@ -8,7 +8,10 @@ import pandas as pd
 
 from lfs_ssm.io.context import Context, Table, cell_text, distinct_cells, text_column
 from lfs_ssm.io.parsing import meaning
-from lfs_ssm.io.parsing.columns import SURVEY_COLUMNS, fill_down, match_columns, name_key, no_such_column
+from lfs_ssm.io.parsing.columns import fill_down, match_columns, no_such_column, read_argument
+from lfs_ssm.io.parsing.error_rows import select_with_errors
+from lfs_ssm.io.parsing.flags import without_missing
+from lfs_ssm.io.parsing.names import ERRORS, INTERVALS, QUARTER_NAMES, SURVEY_COLUMNS, name_key, split_unit
 from lfs_ssm.io.parsing.number_text import (
     NumberColumn,
     decimal_mark,
@@ -18,11 +21,12 @@ from lfs_ssm.io.parsing.number_text import (
     scan,
     settle,
 )
+from lfs_ssm.io.parsing.sampling_errors import error_cells, standard_errors
 from lfs_ssm.io.parsing.selection import apply_selection, labelled_cells, labelled_text
 from lfs_ssm.io.parsing.sources import Options, Source, announcing, context_for, load
 from lfs_ssm.messages import notify
 from lfs_ssm.survey.period_text import read_cell
-from lfs_ssm.survey.periods import FREQUENCY_NAMES, Dated, date_cells
+from lfs_ssm.survey.periods import FREQUENCY_NAMES, Dated, date_cells, numbered_as_quarters
 from lfs_ssm.survey.problems import quote
 
 _CODE = re.compile(r"^[ +-]*(?:0\d|\d{16,} *$)", re.MULTILINE)
@@ -64,7 +68,7 @@ def table_from(
     wanted = list(dict.fromkeys([*text, *numbers, *periods]))
     required = [name for name in wanted if name not in optional]
     mapped = [name for name in context.options.columns if name not in wanted]
-    substitutes = [name for name in ("variance", "cv") if "se" in numbers and name not in wanted + mapped]
+    substitutes = [name for name in ERRORS if "se" in numbers and name not in wanted + mapped]
 
     def suits(table: Table, trial: Context) -> bool:
         found = match_columns(table, wanted + mapped + substitutes, trial, years_as_periods=True)
@@ -76,27 +80,42 @@ def table_from(
         )
         table = load(source, wanted, suits, context)
         found = match_columns(table, wanted + mapped + substitutes, context, years_as_periods=True)
-        if "se" in found or "se" not in numbers:
-            errors = None
-            found = {ours: theirs for ours, theirs in found.items() if ours not in substitutes}
-        else:
-            errors = "variance" if "variance" in found else "cv" if {"cv", "estimate"} <= set(found) else None
         for name in required:
-            if name not in found and not (name == "se" and errors):
-                key = name if name in SURVEY_COLUMNS else f"columns.{name}"
-                remedy = f'Rename the column, or name it with --read "{key}=NAME".'
-                context.problems.add(f"{no_such_column(name, list(table.frame.columns))} {remedy}")
+            if name not in found and name != "se":
+                _note_absence(name, table, context)
         context.problems.raise_if_any()
         if context.options.fill_down:
             labels = [found[name] for name in (*text, *periods) if name in found]
             table.frame = table.frame.assign(**{name: fill_down(table.frame[name]) for name in labels})
-        apply_selection(table, found, context)
-        numbers = [*numbers, *filter(None, [errors])] + ["estimate"] * (errors == "cv")
+        if "estimate" in found:
+            without_missing(table, found, context)
+        if "se" in numbers and "estimate" in found:
+            found = select_with_errors(table, found, context)[0]
+        else:
+            apply_selection(table, found, context)
+        errors = {}
+        if "se" in numbers and "se" not in found:
+            usable = ERRORS if "estimate" in found else ("variance", "moe")
+            errors = error_cells(table, {k: v for k, v in found.items() if k in usable}, context)
+        if "se" in required and "se" not in found and not errors:
+            _note_absence("se", table, context)
+            context.problems.raise_if_any()
+        # A variance or a cv comes back under that name; limits stay as they were typed.
+        kept = [kind for kind in errors if kind not in INTERVALS]
+        found = {ours: theirs for ours, theirs in found.items() if ours not in substitutes or ours in kept}
+        numbers = [*numbers, *kept] + ["estimate"] * bool(errors and "estimate" in found)
         frame = _typed(table, found, text, numbers, periods, context)
         if errors:
-            frame["se"] = meaning.standard_errors(frame, errors, found[errors], context)
+            frame["se"] = standard_errors(
+                frame, parse_numbers(errors, context), found.get("estimate", ""), table, context
+            )
         context.problems.raise_if_any()
     return frame
+
+
+def _note_absence(name: str, table: Table, context: Context) -> None:
+    remedy = f"Rename the column, or name it with {read_argument(name, 'NAME')}."
+    context.problems.add(f"{no_such_column(name, list(table.frame.columns))} {remedy}")
 
 
 def read_periods(cells: pd.Series, context: Context, periods_per_year: int | None = None) -> Dated:
@@ -105,6 +124,11 @@ def read_periods(cells: pd.Series, context: Context, periods_per_year: int | Non
         raise context.error(f"frequency is set to {context.options.frequency}, which these data cannot be.")
     if cells.dtype == object and len(cells) and isinstance(cells.iloc[0], list | dict | np.ndarray):
         cells = text_column(cells)
+    if name_key(split_unit(str(cells.name))[0]) in QUARTER_NAMES and (frequency or periods_per_year) in (
+        None,
+        4,
+    ):
+        cells = numbered_as_quarters(cells)
     return date_cells(
         cells,
         context.problems,
@@ -125,7 +149,9 @@ def _typed(
     cells = table.frame
     others = [name for name in cells if name not in found and name not in found.values()]
     # The standard names get their standard spelling, so that a caller can look for an optional `se`.
-    standard = {name_key(name): name for name in SURVEY_COLUMNS if name not in (*cells, *found, "n")}
+    standard = {
+        name_key(name): name for name in SURVEY_COLUMNS if name not in (*cells, *found, "n", *INTERVALS)
+    }
     sources = found | {standard.pop(name_key(name), name): name for name in others}
     positions = {name: at for at, name in enumerate(cells.columns)}
     sources = dict(sorted(sources.items(), key=lambda pair: positions[pair[1]]))

@@ -82,7 +82,7 @@ def test_statistics_canada_with_periods_across(tmp_path):
     np.testing.assert_array_equal(survey.se[:, :, 0], [[11.5, 12.5], [21.5, np.nan]])
     assert any("set kind to total" in text for text in survey.notices)
     assert not read(tmp_path, STATCAN_ACROSS, "Unadjusted").seasonally_adjusted
-    with pytest.raises(InputError, match='--select "Data type=Seasonally adjusted"'):
+    with pytest.raises(InputError, match='--select "Data type=Unadjusted" --kind total'):
         read(tmp_path, STATCAN_ACROSS)
     with pytest.raises(InputError, match="some of the series are seasonally adjusted"):
         read(tmp_path, STATCAN_ACROSS, "Data type=*")

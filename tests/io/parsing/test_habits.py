@@ -19,6 +19,7 @@ PANELS = "2024-01 1 1.5 0.1; 2024-01 2 2.5 0.2"
 
 def shown(source, **options):
     table = read_survey(source, options=options).table
+    table = table.round({"se": 6})
     return "; ".join(" ".join(map(str, row)) for row in table.itertuples(index=False))
 
 
@@ -33,7 +34,10 @@ HABITS = {
     "se in brackets": ("period,estimate,Estimate (SE)|2023-12,1.5,.1|2024-01,2.5,.2", WITH_SE),
     "footnotes in the header": ("Period¹,Rate 1),Std. error²|2023-12,1.5,.1|2024-01,2.5,.2", WITH_SE),
     "printed": ("period   value   se|2023-12    1.5  0.1|2024-01    2.5  0.2", WITH_SE),
-    "limits": ("period,jobless,lower,Upper limit|2023-12,1.5,1,2|2024-01,2.5,2,3", ONE),
+    "limits": (
+        "period,jobless,lower,Upper limit|2023-12,1.5,1.3040036,1.6959964|2024-01,2.5,2.1080072,2.8919928",
+        WITH_SE,
+    ),
     "row numbers twice": ('"","X","period","u"|"1",4,"2023-12",1.5|"2",7,"2024-01",2.5', ONE),
     "some of R's rows": ('"period" "u"|"2001" "2023-12" 1.5|"2007" "2024-01" 2.5', ONE),
     "proc print": ("Obs,period,A,B|1,DEC2023,1.5,3.5|2,JAN2024,2.5,4.5", TWO),
@@ -50,9 +54,12 @@ HABITS = {
     "Sweden": ("period,DK,FI,SE|2024Q1,1,2,3", "2024Q1 DK 1.0; 2024Q1 FI 2.0; 2024Q1 SE 3.0"),
     "limits under regions": (
         "Period,A,,B,|,Rate,Lower,Rate,Lower|2023-12,1.5,1,3.5,3|2024-01,2.5,2,4.5,4",
-        TWO,
+        "; ".join(f"{row} 0.255107" for row in TWO.split("; ")),
     ),
-    "limits under one name": ("Period,Rate,95% interval,|,,Lower,Upper|2023-12,1.5,1,2|2024-01,2.5,2,3", ONE),
+    "limits under one name": (
+        "Period,Rate,95% interval,|,,Lower,Upper|2023-12,1.5,1,2|2024-01,2.5,2,3",
+        "2023-12 1.5 0.255107; 2024-01 2.5 0.255107",
+    ),
     "one se of two": ("period,A,A se,B|2024Q1,1,.1,2", "2024Q1 A 1.0 0.1; 2024Q1 B 2.0 nan"),
     "numbered zones": ("period,Z (1),Z (2)|2024Q1,1,2", "2024Q1 Z (1) 1.0; 2024Q1 Z (2) 2.0"),
     "zones like quarters": (
