@@ -12,8 +12,8 @@ from lfs_ssm.composite.estimates import Composite, composite_estimates
 from lfs_ssm.composite.panel_errors import Correlation
 from lfs_ssm.composite.regression import ModifiedRegression
 from lfs_ssm.messages import InputError, collect_notices, notify
-from lfs_ssm.structural.model import Model
 from lfs_ssm.structural import Benchmark, DirectErrors
+from lfs_ssm.structural.model import Model
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.validation import AGGREGATE
 
@@ -43,12 +43,17 @@ class Comparison:
 
 def fit_composite(composite: Composite | ModifiedRegression, *, model: Model | None = None) -> "Fit":
     """Fit `model` to a composite series, with the autocorrelation that the estimator's error really has."""
+    with collect_notices(quiet=True):
+        survey = composite.survey
+    return model_for_composite(composite, model=model).fit(survey)
+
+
+def model_for_composite(composite: Composite | ModifiedRegression, *, model: Model | None = None) -> Model:
+    """`model`, or the default, with the errors of the composite series."""
     model = model or Model()
     benchmark = model.benchmark and model.benchmark.model_copy(update={"panel_weights": None})
     errors = DirectErrors(autocorrelation=_leading_lags(composite.autocorrelation))
-    with collect_notices(quiet=True):
-        survey = composite.survey
-    return model.replace(errors=errors, benchmark=benchmark).fit(survey)
+    return model.replace(errors=errors, benchmark=benchmark)
 
 
 def _leading_lags(autocorrelation: tuple[float, ...]) -> tuple[float, ...]:

@@ -158,7 +158,7 @@ def _standard_errors(planned: "Fit") -> pd.DataFrame:
     parameters, correlations = planned.parameters, planned.error_correlations
     scale = parameters.loc[parameters["name"] == "error_scale", "estimate"].to_numpy()
     table = pd.DataFrame(index=pd.Index(choose_regions(planned, None), name="region"))
-    groups = (planned.model.benchmark and planned.model.benchmark.groups) or {}
+    groups = planned.model.all_groups
     weights = wide(planned.weights, "weight").iloc[-1]
     for name, method in (("direct", "direct"), ("composite", "blue")):
         latest = [

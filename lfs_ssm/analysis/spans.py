@@ -44,9 +44,27 @@ def changes(
     component: str = "adjusted",
     regions: Regions = None,
 ) -> Spans:
-    """The smoothed change over `span` periods (a year by default), or `since` a fixed period.
+    """The smoothed change over a span of periods, or since a fixed period.
 
-    The table has `period, region, since, change, se, significant`; significant is at the 5% level.
+    Parameters
+    ----------
+    fit : Fit
+    span : int, optional
+        In periods. By default a year, unless `since` is given.
+    since : str or Period, optional
+    component : {"adjusted", "estimate", "trend_cycle", "trend", "seasonal"}, default "adjusted"
+    regions : str or iterable of str, optional
+        By default every region and the aggregate.
+
+    Returns
+    -------
+    Spans
+        Its `table` has `period, region, since, change, se, significant`; significant is at the 5% level.
+
+    Raises
+    ------
+    InputError
+        If both `span` and `since` are given, either is outside the series, or a name is unknown.
     """
     one_of("component", component, COMPONENTS)
     periods = fit.survey.periods
@@ -64,8 +82,11 @@ def changes(
             raise InputError(f"since is {base}. Give a period from {periods[0]} to {periods[-1] - 1}.")
         ends = np.arange(periods.get_loc(base) + 1, len(periods))
         starts, words = np.full_like(ends, ends[0] - 1), f"since {base}"
-    identity = np.eye(len(periods))
-    table = _combine(fit, component, regions, identity[ends] - identity[starts])
+    if component == "adjusted" and span is not None:
+        table = _adjusted_changes(fit, span, regions)
+    else:
+        identity = np.eye(len(periods))
+        table = _combine(fit, component, regions, identity[ends] - identity[starts])
     table = pd.DataFrame(
         {
             "period": periods[ends[table["row"]]],
@@ -126,6 +147,14 @@ _WORDS = {
     "trend": "trend",
     "seasonal": "seasonal effect",
 }
+
+
+def _adjusted_changes(fit: "Fit", span: int, regions: Regions) -> pd.DataFrame:
+    """What `_combine` would give, from one pass of the model in place of a covariance matrix a region."""
+    table, names = fit.changes(span), choose_regions(fit, regions)
+    value, se = (wide(table, column)[names].to_numpy() for column in ("change", "change_se"))
+    rows = np.arange(len(value)).repeat(len(names))
+    return pd.DataFrame({"row": rows, "region": names * len(value), "value": value.ravel(), "se": se.ravel()})
 
 
 def _combine(fit: "Fit", component: str, regions: Regions, weights: np.ndarray) -> pd.DataFrame:
