@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from numbers import Number
 
 import numpy as np
 import pandas as pd
@@ -37,9 +38,19 @@ def as_floats(column: pd.Series) -> np.ndarray:
     return cells.to_numpy(dtype=float, na_value=np.nan)
 
 
+def decoded(column: pd.Series) -> pd.Series:
+    """Arrow's categories as plain values: `factorize` would return the unused ones too, and cannot sort them."""
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    return (
+        column.astype(pd.ArrowDtype(kind.value_type))
+        if kind is not None and hasattr(kind, "index_type")
+        else column
+    )
+
+
 def as_labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Codes (-1 for a blank) and their text, so that 7, 7.0 and "7" match across tables but "07" does not."""
-    codes, values = pd.factorize(column)
+    codes, values = pd.factorize(decoded(column))
     text = [_label(value) for value in values]
     merged, labels = pd.factorize(pd.Series([t if t.strip() else None for t in text], dtype=object))
     return np.append(merged, -1)[codes], list(labels)
@@ -50,6 +61,13 @@ def _label(value: object) -> str:
         # Nullable and Arrow columns can hold a NaN apart from their own blank.
         return "" if np.isnan(value) else str(int(value)) if value.is_integer() else str(value)
     return str(value)
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """By its type or, in a column of objects, by theirs. Text and categories do not, whatever they spell."""
+    if column.dtype != object:
+        return pd.api.types.is_numeric_dtype(column) or column.dtype.kind == "b"
+    return all(isinstance(value, Number | np.bool_) for value in column.dropna().unique())
 
 
 def is_blank(column: pd.Series) -> np.ndarray:
@@ -68,10 +86,10 @@ def content_ranks(frame: pd.DataFrame) -> np.ndarray:
     """
     columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
     ranks = np.zeros(len(frame), dtype=np.int64)
-    for column in sorted(columns, key=lambda column: column.dtype.kind not in "biuf"):
+    for column in sorted(columns, key=lambda column: not holds_numbers(column)):
         if ranks.max(initial=0) + 1 >= len(frame):
             break
-        values = as_floats(column) if column.dtype.kind in "biuf" else as_text(column.astype(str))
+        values = as_floats(column) if holds_numbers(column) else as_text(column.astype(str))
         codes = pd.factorize(values, sort=True)[0] + 1
         ranks = pd.factorize(ranks * (codes.max() + 1) + codes, sort=True)[0]
     return np.argsort(np.argsort(ranks, kind="stable"))

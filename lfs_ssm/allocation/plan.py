@@ -62,18 +62,42 @@ def allocate(
 ) -> Allocation:
     """Find the cheapest inclusion probabilities at which every total meets its target.
 
-    Args:
-        frame: One row for each unit, or for each `count` identical units.
-        variables: Columns of predicted values. `NAME_variance` holds each unit's variance about its
-            prediction; without it a prediction is a probability.
-        cv: The largest coefficient of variation of any total, such as 0.05.
-        targets: Exceptions to `cv`, with the columns `variable`, `domain` (`Total`, `region=North`) and `cv`.
-        domains: The partitions to publish. An inner list is crossed. The `Total` is always included.
-        planned: The partitions whose sample sizes are fixed (default: `domains`).
-        cost: The column with the cost of observing a unit.
-        minimum: The least sample in a planned domain.
-        design_effect: A factor on all variances, for clustering or nonresponse.
-        whole: Round the planned domains' sizes up to whole numbers.
+    Parameters
+    ----------
+    frame : DataFrame
+        One row for each unit, or for each group of identical units.
+    variables : str or list of str
+        Columns of predicted values. `NAME_variance` holds each unit's variance about its prediction; without
+        it a prediction is a probability.
+    cv : float, optional
+        The largest coefficient of variation of any total, as a fraction such as 0.05.
+    targets : DataFrame, optional
+        Exceptions to `cv`, with the columns `variable`, `domain` (`Total`, `region=North`) and `cv`.
+    domains : str or list, optional
+        The partitions to publish. An inner list is crossed. The `Total` is always included.
+    planned : str or list, optional
+        The partitions whose sample sizes are fixed; by default `domains`.
+    count, cost : str, optional
+        The columns with a row's number of units and the cost of observing one; by default 1.
+    minimum : int, default 2
+        The least sample in a planned domain.
+    design_effect : float, default 1
+        A factor on all variances, for clustering or nonresponse.
+    whole : bool, default True
+        Round the planned domains' sizes up to whole numbers.
+
+    Returns
+    -------
+    Allocation
+        `table` (`domain, variable, n, total, variance, se, cv, target_cv`), `sizes`, `probabilities`, `cost`
+        and `draw()`.
+
+    Raises
+    ------
+    InputError
+        If a value or a target is unusable.
+    ConvergenceError
+        If no design is found that meets the targets.
     """
     if minimum < 1:
         raise InputError(f"minimum is {minimum}, but every planned domain needs a unit. Use 1 or more.")
@@ -109,9 +133,27 @@ def anticipated_variance(
     count: str | None = None,
     design_effect: float = 1.0,
 ) -> pd.DataFrame:
-    """The precision of given probabilities, by Falorsi and Righi's formula. Options are those of `allocate`.
+    """The precision of given probabilities, by Falorsi and Righi's formula.
 
-    It is for a sample balanced on the planned domains alone. `allocate` reports that of its own, tighter draw.
+    It is for a sample balanced on the planned domains alone. `allocate` reports that of its own, tighter
+    draw.
+
+    Parameters
+    ----------
+    frame, variables, domains, planned, count, design_effect
+        As in `allocate`.
+    probability : str, default "probability"
+        The column of inclusion probabilities.
+
+    Returns
+    -------
+    DataFrame
+        `domain, variable, n, total, variance, se, cv`.
+
+    Raises
+    ------
+    InputError
+        If a value is unusable, or a probability is not above 0 and at most 1.
     """
     given = numbers(frame, probability)
     refuse(frame, (given <= 0) | (given > 1), f"{probability} is not above 0 and at most 1")

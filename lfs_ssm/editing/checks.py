@@ -67,7 +67,25 @@ def linear_system(frame: pd.DataFrame, rules: Rules, names: list[str], blank: np
 
 
 def violations(frame: pd.DataFrame, rules: str | Iterable[str]) -> pd.DataFrame:
-    """A table with a column for each rule, true where the record breaks it. Blanks break no rule."""
+    """Which record breaks which rule. Blanks break none.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        One row for each record.
+    rules : str or list of str
+        As for `reconcile`.
+
+    Returns
+    -------
+    DataFrame
+        The records' index and a column for each rule, true where it is broken.
+
+    Raises
+    ------
+    InputError
+        If a rule cannot be read, or names a column that is absent or not numeric.
+    """
     parsed = parse_rules(rules)
     names = parsed.numeric_columns
     require_records(frame, parsed)

@@ -59,22 +59,57 @@ def estimate_flows(
     starts: int = 5,
     seed: int = 0,
 ) -> Flows:
-    """Fit a mixed hidden Markov model to one row for each person and period. Waves may be missing.
+    """Fit a mixed hidden Markov model of true states behind the reported ones.
 
-    Args:
-        person: The columns that identify a person.
-        period: Months, quarters, or whole numbers that count waves.
-        status: The survey's report of the state. `register` is a second report, with the same labels.
-        states: The states and their order. Other values count as missing.
-        weight: Survey weights. A person gets the mean of theirs.
-        strata: With `cluster`, the design for standard errors, taken from a person's first record.
-        covariates: Columns that shift the initial state and the moves. Text gives categories.
-        error_covariates: Columns that shift the survey's errors.
-        persistent: The indicators whose errors tend to be repeated (default: the register; `[]` for none).
-        classes: The number of hidden groups with their own initial states and moves.
-        constant: Columns that cannot change for a person, such as sex. A history is cut where one does.
-        age: A history is also cut where age is over a year away from what time allows.
-        lag: The periods that a move spans (default: the commonest gap between interviews).
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each person and period. Waves may be missing.
+    person : str or list of str, default "person"
+        The columns that identify a person.
+    period : str, default "period"
+        The column of months, quarters, or whole numbers that count waves.
+    status : str, default "status"
+        The survey's report of the state.
+    register : str, optional
+        A second report, with the same labels.
+    states : list of str, optional
+        The states and their order. Other values count as missing.
+    weight : str, optional
+        Survey weights. A person gets the mean of theirs, and one with none is not counted.
+    strata, cluster : str or list of str, optional
+        The design for standard errors, taken from a person's first record.
+    covariates : str or list of str, optional
+        Columns that shift the initial state and the moves. Text gives categories.
+    error_covariates : str or list of str, optional
+        Columns that shift the survey's errors.
+    persistent : str or list of str, optional
+        The indicators whose errors tend to be repeated: by default the register, and `[]` for none.
+    classes : int, default 1
+        The number of hidden groups with their own initial states and moves.
+    constant : str or list of str, optional
+        Columns that cannot change for a person, such as sex. A history is cut where one does.
+    age : str, optional
+        A history is also cut where this column is over a year away from what time allows.
+    lag : int, optional
+        The periods that a move spans; by default the commonest gap between interviews.
+    starts : int, default 5
+        Starting points, of which the best is kept.
+    seed : int, default 0
+        For those points.
+
+    Returns
+    -------
+    Flows
+        Its `table` has `from, to, n, observed, observed_se, corrected, corrected_se`, and any register's.
+
+    Raises
+    ------
+    InputError
+        If a person appears twice in a period, there is one cluster, or the histories cannot identify the
+        model.
+    ConvergenceError
+        If no start finds a maximum whose true states match the reported ones.
     """
     indicators = [status] if register is None else [status, register]
     repeating = indicators[1:] if persistent is None else records.as_list(persistent)

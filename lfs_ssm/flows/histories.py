@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.checks import as_floats
+from lfs_ssm.checks import as_floats, holds_numbers
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey import parse_period
 from lfs_ssm.weighting import records
@@ -161,7 +161,7 @@ def _profiles(data: pd.DataFrame, covariates: Columns) -> tuple[np.ndarray, pd.D
     for name in records.as_list(covariates):
         if data[name].nunique() < 2:
             raise InputError(f"The covariate {name} has one value only. Leave it out.")
-        if pd.api.types.is_numeric_dtype(data[name]):
+        if holds_numbers(data[name]):
             values = records.numbers(data, name)
             columns[f"{name} (per sd)"] = (values[first] - values.mean()) / values.std()
         else:

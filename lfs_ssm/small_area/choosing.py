@@ -40,7 +40,31 @@ class Selection:
 def select_covariates(
     data: pd.DataFrame, formula: str, *, method: str = "reml", criterion: str = "bic", **options: Any
 ) -> Selection:
-    """Start from a constant and add or drop one term of `formula` at a time while aic or bic falls."""
+    """Start from a constant, and add or drop one term at a time while the criterion falls.
+
+    Parameters
+    ----------
+    data : DataFrame
+        Areas or records, as the method needs.
+    formula : str
+        Its terms are the candidates.
+    method : str, default "reml"
+        As in `estimate_areas`. Formulas are compared by its full likelihood.
+    criterion : {"bic", "aic"}, default "bic"
+        The penalty on coefficients.
+    **options
+        The method's own.
+
+    Returns
+    -------
+    Selection
+        The `formula` chosen, and a `table` with each `step`, its `term` and the criterion after it.
+
+    Raises
+    ------
+    InputError
+        If the method has no likelihood, or the formula no constant.
+    """
     choose("criterion", criterion, ("aic", "bic"))
     if method not in _SELECTS_BY:
         raise InputError(f"Method {method} has no likelihood to select by. Select with reml or unit instead.")
@@ -99,11 +123,27 @@ def select_covariates(
 
 
 def compare_methods(results: Mapping[str, AreaEstimates], *, truth: pd.Series | None = None) -> pd.DataFrame:
-    """One row for each result: its precision and its agreement with the direct estimates.
+    """Each result's precision, and its agreement with the direct estimates.
 
-    `se_ratio` is the median of se over direct se. `slope` regresses the direct estimates on the method's, and
-    should be near 1. `agreement` is the share of direct estimates within 1.96 standard errors of the gap.
-    With `truth` (indexed by region, or by period and region) there are also `rmse` and `coverage`.
+    Parameters
+    ----------
+    results : mapping
+        Results of any methods, by name.
+    truth : Series, optional
+        True values, indexed by region, or by period and region.
+
+    Returns
+    -------
+    DataFrame
+        `method`; the numbers `estimated` and `publishable`; `median_cv`; `se_ratio`, the median of se over
+        direct se; `slope`, of the direct estimates on the method's, which should be near 1; `agreement`, the
+        share of direct estimates within 1.96 standard errors of the gap; and, with `truth`, `rmse` and
+        `coverage`.
+
+    Raises
+    ------
+    InputError
+        If `truth` lacks an area or has it twice.
     """
     rows = []
     for name, result in results.items():

@@ -27,7 +27,30 @@ _ESTIMATORS: dict[str, Callable[..., AreaEstimates]] = {
 def estimate_areas(
     data: pd.DataFrame, formula: str, *, method: str = "reml", **options: Any
 ) -> AreaEstimates:
-    """Run any small-area method. `options` are those of its own function; any other is refused."""
+    """Run any small-area method by name.
+
+    Parameters
+    ----------
+    data : DataFrame
+        Areas or records, as the method needs.
+    formula : str
+        Such as `"estimate ~ x"`.
+    method : str, default "reml"
+        A `method` of `fay_herriot`, `rao_yu`, `nested_error` or `design_based`; or sources, poisson or
+        logistic.
+    **options
+        Those of the method's own function.
+
+    Returns
+    -------
+    AreaEstimates
+        What that function returns.
+
+    Raises
+    ------
+    InputError
+        For an option that the method does not have, and as its function does.
+    """
     choose("method", method, _ESTIMATORS)
     parameters = list(inspect.signature(_ESTIMATORS[method]).parameters.values())[2:]
     allowed = [parameter.name for parameter in parameters if parameter.name != "method"]

@@ -13,6 +13,7 @@ from lfs_ssm.survey.problems import Problems, listing, quote
 
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_PERIOD_NAMES = ("period", "year", "quarter", "month", "date")
 _AGGREGATIONS = ("sum", "mean", "last", "first")
 
 
@@ -94,7 +95,10 @@ def denton(
 def _as_rows(data: pd.Series | pd.DataFrame, source: str) -> pd.DataFrame:
     """Any of pandas' shapes as rows with `period`, `estimate` and perhaps `region`."""
     if isinstance(data, pd.DataFrame) and "period" not in data and not data.empty:
-        if is_crosstab(data) and "estimate" not in data:
+        dated = [name for name in data.columns if str(name).lower() in _PERIOD_NAMES]
+        if len(dated) == 1:
+            data = data.rename(columns={dated[0]: "period"})
+        elif is_crosstab(data) and "estimate" not in data:
             data = cells_as_series(data)
         elif "estimate" in data and "region" not in data:
             data = data["estimate"]
@@ -118,7 +122,7 @@ def _likeness_to_periods(level: pd.Index) -> tuple[bool, bool, bool]:
     dated = isinstance(level, pd.PeriodIndex | pd.DatetimeIndex)
     return (
         dated,
-        str(level.name).lower() in ("period", "year", "quarter", "month", "date"),
+        str(level.name).lower() in _PERIOD_NAMES,
         level.name != "region",
     )
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lfs_ssm.checks import as_floats, as_labels, as_text, is_blank, require_columns
+from lfs_ssm.checks import as_floats, as_labels, as_text, decoded, is_blank, require_columns
 from lfs_ssm.messages import InputError
 from lfs_ssm.survey.validation import AGGREGATE
 
@@ -92,12 +92,10 @@ def flags(data: pd.DataFrame, column: str | None) -> np.ndarray:
 
 def _factorise(data: pd.DataFrame, name: str) -> tuple[np.ndarray, pd.Series]:
     """Codes in the order of the values, whatever the column's type, and one value for each."""
-    code, found = pd.factorize(data[name])
+    code, found = pd.factorize(decoded(data[name]))
     refuse(data, np.append(is_blank(pd.Series(found)), True)[code], f"{name} is blank", FILL_LABEL)
     if isinstance(found.dtype, pd.CategoricalDtype) and not found.ordered:
         found = found.categories[found.codes]
-    elif isinstance(found.dtype, pd.ArrowDtype):
-        found = pd.Index(found.tolist())  # Arrow cannot sort its own categories
     if found.dtype == object and found.inferred_type.startswith("mixed"):
         found = as_text(pd.Series(found))  # stacked files can write one label as 7 and as "7"
     order, distinct = pd.factorize(found, sort=True)

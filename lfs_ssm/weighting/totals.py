@@ -54,14 +54,13 @@ def _from_series(cells: pd.Series) -> pd.DataFrame:
 
 
 def _from_frame(table: pd.DataFrame) -> list[pd.DataFrame]:
-    labelled = None not in table.index.names
+    labelled, numeric = None not in table.index.names, [dtype.kind in "iuf" for dtype in table.dtypes]
+    if is_crosstab(table) and all(numeric) and list(table.columns) != ["total"]:
+        return [_from_series(cells_as_series(table))]
     if "total" in table.columns:
         keys_in_index = table.index.dtype.kind not in "iu" or set(table.columns) <= {"total", "variable"}
         in_columns = set(table.index.names) & set(table.columns)
         return [table.reset_index() if labelled and keys_in_index and not in_columns else table]
-    if is_crosstab(table):
-        return [_from_series(cells_as_series(table))]
-    numeric = [dtype.kind in "iuf" for dtype in table.dtypes]
     if labelled and numeric and all(numeric):
         return [_from_series(table[name]) for name in table.columns]
     if len(numeric) > 1 and numeric[-1]:

@@ -144,7 +144,7 @@ def small_area(
         if neighbours is not None:
             pairs = read_table(neighbours, text=["from", "to"], numbers=["weight"], optional=["weight"])
             options["neighbours"] = _named(pairs, neighbours)
-        totals = None if benchmark in (None, "direct") else _totals(str(benchmark))
+        totals = None if benchmark in (None, "direct") else _totals(str(benchmark), within)
         if choose is not None:
             formula = areas.select_covariates(
                 table, formula, method=method, criterion=choose, **options
@@ -280,15 +280,14 @@ def _chunks(path: Path, rows: int, text: list[str]) -> Iterator["pd.DataFrame"]:
         ) from None
 
 
-def _totals(source: str) -> Any:
+def _totals(source: str, within: str | None) -> Any:
     from lfs_ssm.io import read_table
 
     if (number := _number(source)) is not None and not Path(source).exists():
         return number
     path = Path(source, "smoothed.csv") if Path(source).is_dir() else Path(source)
-    table = read_table(
-        path, text=["region", "period"], numbers=["estimate", "se"], optional=["region", "period", "se"]
-    )
+    labels = list(dict.fromkeys(["region", "period", within or "region"]))
+    table = read_table(path, text=labels, numbers=["estimate", "se"], optional=[*labels, "se"])
     return _named(table, path)
 
 

@@ -37,17 +37,45 @@ def fay_herriot(
 ) -> AreaEstimates:
     """Shrink each area's direct estimate towards a regression, the more so the larger its `se`.
 
-    `data` has one row for each `region`; a blank estimate means no sample. Covariates may instead stand in
-    `population`, whose other areas are then unsampled.
-
-    method: reml, ml, moments; amrl, ampl, amrl-yl, ampl-yl (adjusted likelihoods, never zero); pretest,
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each `region`, with the response and its `se`. A blank response means no sample.
+    formula : str
+        Such as `"estimate ~ x + C(kind)"`.
+    method : str, default "reml"
+        reml, ml, moments; amrl, ampl, amrl-yl, ampl-yl (adjusted likelihoods, never zero); pretest,
         pretest-aml, reml-aml (combined); or measurement-error, which needs `covariate_se`.
-    smooth: hby, rb, design-effect or average, to smooth the sampling variances on the column `n`.
-    scale: linear, log or arcsine. With `percent`, proportions run from 0 to 100.
-    mse: standard; zero, the synthetic estimator's MSE if REML finds no area variance; or pretest, the same
-        also if a test at `test_level` (0.2) finds none. Combined methods default to pretest.
-    neighbours: a table `from`, `to` and optionally `weight`, for spatially correlated area effects.
-    covariate_se: for each covariate measured with error, the column that holds its standard error.
+    population : DataFrame, optional
+        The covariates of all areas. Those that `data` lacks are unsampled.
+    smooth : {"hby", "rb", "design-effect", "average"}, optional
+        Replace the sampling variances by a function of the column `n`.
+    scale : {"linear", "log", "arcsine"}, default "linear"
+        The model's scale. Results are in the data's unit.
+    percent : bool, default False
+        The estimates are proportions that run from 0 to 100.
+    mse : {"standard", "zero", "pretest"}, optional
+        With zero, the synthetic estimator's MSE if REML finds no area variance; with pretest, also if a test
+        finds none. Combined methods default to pretest, and the others to standard.
+    test_level : float, default 0.2
+        The level of that test.
+    neighbours : DataFrame, optional
+        `from`, `to` and perhaps `weight`, for spatially correlated area effects.
+    covariate_se : mapping, optional
+        For each covariate measured with error, the column that holds its standard error.
+
+    Returns
+    -------
+    AreaEstimates
+        Its `table` has `region, direct, direct_se, estimate, se, lower, upper, cv, flag`, `synthetic`,
+        `residual` and, with `smooth`, `smoothed_se`.
+
+    Raises
+    ------
+    InputError
+        If a value is unusable, the covariates are collinear, or an option does not fit the method.
+    ConvergenceError
+        If no fit is found.
     """
     choose("method", method, METHODS)
     mse = _check_options(method, mse, test_level, neighbours is not None, bool(covariate_se))

@@ -37,13 +37,35 @@ def rao_yu(
     scale: str = "linear",
     percent: bool = False,
 ) -> AreaEstimates:
-    """Each area has a lasting effect and an AR(1) one. `data` has a row for each `region` and `period`.
+    """Fay-Herriot over several periods: each area has a lasting effect and an AR(1) one.
 
-    method: rao-yu (REML) or rao-yu-ml.
-    error_correlation: of an area's survey errors. One number is raised to the power of the lag; a sequence
-        gives lags 1, 2, ... with none beyond.
-    rho_range: limits on the AR(1) coefficient; equal limits fix it.
-    neighbours: makes the lasting effects spatial. It and the other options are as in `fay_herriot`.
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each `region` and `period`, with the response and its `se`.
+    formula : str
+        Such as `"estimate ~ x"`.
+    method : {"rao-yu", "rao-yu-ml"}, default "rao-yu"
+        REML or maximum likelihood.
+    error_correlation : float or list of float, optional
+        Of an area's survey errors. One number is raised to the power of the lag; a list gives lags 1, 2, ...
+        with none beyond. By default there is none.
+    rho_range : (float, float), default (-0.98, 0.98)
+        Limits on the AR(1) coefficient; equal limits fix it.
+    neighbours, smooth, scale, percent
+        As in `fay_herriot`. Neighbours make the lasting effects spatial.
+
+    Returns
+    -------
+    AreaEstimates
+        As from `fay_herriot`, with a column `period`.
+
+    Raises
+    ------
+    InputError
+        If a value is unusable, or there are too few or too many periods.
+    ConvergenceError
+        If no fit is found.
     """
     choose("method", method, METHODS)
     if len(rho_range) != 2 or not -1 < rho_range[0] <= rho_range[1] < 1:

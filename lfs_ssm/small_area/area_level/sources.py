@@ -62,9 +62,32 @@ def combine_sources(
 ) -> AreaEstimates:
     """Combine the direct estimate with other measures of the same thing, each of which may be biased.
 
-    In `estimate ~ survey + census`, each term is a source, linear in the truth (proportional to it after
-    `- 1`). Its sampling error is in the column `survey_se`, and that error's covariance with the direct
-    estimate's in `survey_covariance`; both are zero if absent. A source may be blank in some areas.
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each `region`. The sampling error of a source `survey` is in `survey_se`, and that error's
+        covariance with the direct estimate's in `survey_covariance`; both are zero if absent. A source may be
+        blank in some areas.
+    formula : str
+        Such as `"estimate ~ survey + census"`. Each term is a source, linear in the truth, or proportional to
+        it after `- 1`.
+    population : DataFrame, optional
+        The covariates of all areas. Those that `data` lacks are unsampled.
+    smooth : {"hby", "rb", "design-effect", "average"}, optional
+        Replace the sampling variances by a function of the column `n`.
+
+    Returns
+    -------
+    AreaEstimates
+        Its `table` has `region, direct, direct_se, estimate, se, lower, upper, cv, flag`, `synthetic` (from
+        the sources alone) and `residual`.
+
+    Raises
+    ------
+    InputError
+        If a value is unusable, or a source cannot be linked to the direct estimates.
+    ConvergenceError
+        If no fit is found.
     """
     parsed, table = Formula.parse(formula), with_covariates(data, population)
     regions, constant = table.unique_regions(), "1" in parsed.terms()

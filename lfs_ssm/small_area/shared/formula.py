@@ -223,6 +223,10 @@ def mostly_numbers(column: pd.Series) -> bool:
 
 def _is_text(table: Table, name: str) -> bool:
     column = table[name]
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "iuf":
+        notify(
+            f"{table.name}: {quote(name)} is categorical, so its numbers are labels, as in C({quoted(name)})."
+        )
     if isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype):
         return True
     if column.dtype.kind in "biuf" or mostly_numbers(column):

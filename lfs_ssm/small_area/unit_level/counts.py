@@ -33,13 +33,40 @@ def poisson(
 ) -> AreaEstimates:
     """Estimate each area's count. The response may be a survey's weighted count.
 
-    population: a census whose `N` is the exposure. Without it the counts are summed over the rows of `data`,
-        where a blank response means no sample.
-    exposure: the column to which the expected count is proportional.
-    dispersion: variance over mean; a number, or "estimate". By default it comes from `se` if there is one row
-        for each area, and is otherwise estimated (or is 1, if fitted by laplace or quadrature).
-    fit: pql, laplace or quadrature, with area effects; or fixed, without. By default pql if the
-        dispersion is estimated, and otherwise laplace (quadrature for proportions in very small samples).
+    Parameters
+    ----------
+    data : DataFrame
+        Records, cells or areas, with `region`.
+    formula : str
+        Such as `"unemployed ~ x"`.
+    population : DataFrame or iterable of DataFrame, optional
+        A census whose `N` is the exposure. Without it the counts are summed over the rows of `data`, where a
+        blank response means no sample.
+    exposure : str, optional
+        The column to which the expected count is proportional.
+    dispersion : float or "estimate", optional
+        Variance over mean. By default it comes from `se` if there is one row for each area, and is otherwise
+        estimated (or is 1, if fitted by laplace or quadrature).
+    fit : {"pql", "laplace", "quadrature", "fixed"}, optional
+        The last has no area effects. By default pql if the dispersion is estimated, and otherwise laplace
+        (quadrature for proportions in very small samples).
+    replicates : int, default 200
+        Bootstrap samples for the MSE.
+    seed : int, default 0
+        For the bootstrap.
+
+    Returns
+    -------
+    AreaEstimates
+        Its `table` has `region, direct, direct_se, estimate, se, lower, upper, cv, flag`, `n`, `synthetic`
+        and `residual`.
+
+    Raises
+    ------
+    InputError
+        If a value is unusable, or the outcome never or always occurs at some level of a covariate.
+    ConvergenceError
+        If no fit is found.
     """
     return _estimate(Poisson, data, formula, population, exposure, None, dispersion, fit, replicates, seed)
 
@@ -56,10 +83,33 @@ def logistic(
     replicates: int = 200,
     seed: int = 0,
 ) -> AreaEstimates:
-    """Estimate each area's proportion. The response is 0 or 1, or counts successes out of `trials`.
+    """Estimate each area's proportion, from 0 to 1.
 
-    weight: a column of survey weights. They are scaled to each area's effective sample size, because raw
-        ones pass for a huge sample and inflate the area variance. The other options are as in `poisson`.
+    Parameters
+    ----------
+    data : DataFrame
+        Records, cells or areas, with `region`. The response is 0 or 1, or counts successes.
+    formula : str
+        Such as `"unemployed ~ age + C(sex)"`.
+    trials : str, optional
+        The column with each row's number of trials; by default 1.
+    weight : str, optional
+        A column of survey weights. They are scaled to each area's effective sample size, because raw ones
+        pass for a huge sample and inflate the area variance.
+    dispersion : float or "estimate", default 1
+        The variance over that of a binomial.
+    population, fit, replicates, seed
+        As in `poisson`.
+
+    Returns
+    -------
+    AreaEstimates
+        As from `poisson`.
+
+    Raises
+    ------
+    InputError, ConvergenceError
+        As `poisson` does.
     """
     return _estimate(Binomial, data, formula, population, trials, weight, dispersion, fit, replicates, seed)
 

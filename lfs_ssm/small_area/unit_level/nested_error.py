@@ -38,10 +38,33 @@ def nested_error(
 ) -> AreaEstimates:
     """Predict each area's finite-population mean. Survey weights are not used.
 
-    population: a row for each `region` with its size `N` and the covariates' means, or a census.
-    method: unit (REML), unit-ml or unit-amrl (adjusted REML, never zero) for the EBLUP; eblup-b for Ardilly's
-        model of the areas' sample means; obp for observed best prediction, whose MSE comes from `replicates`
-        (200) bootstrap samples.
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each respondent, with `region`.
+    formula : str
+        Such as `"y ~ x + C(group)"`.
+    population : DataFrame, Series or iterable of DataFrame
+        A row for each `region` with its size `N` and the covariates' means, or a census, which may come in
+        chunks.
+    method : str, default "unit"
+        unit (REML), unit-ml or unit-amrl (adjusted REML, never zero) for the EBLUP; eblup-b for Ardilly's
+        model of the areas' sample means; obp for observed best prediction.
+    replicates : int, default 200
+        Bootstrap samples for the MSE of obp.
+    seed : int, default 0
+        For that bootstrap.
+
+    Returns
+    -------
+    AreaEstimates
+        Its `table` has `region, direct, direct_se, estimate, se, lower, upper, cv, flag`, `n`, `synthetic`
+        and `residual`.
+
+    Raises
+    ------
+    InputError
+        If a value is unusable, the covariates are collinear, or an option does not fit the method.
     """
     choose("method", method, METHODS)
     if replicates is not None and method != "obp":

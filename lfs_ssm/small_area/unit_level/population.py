@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from lfs_ssm.checks import decoded
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.small_area.shared.arrays import Array, group_sums
 from lfs_ssm.small_area.shared.columns import Table
@@ -191,7 +192,7 @@ def _sizes_table(sizes: pd.Series) -> pd.DataFrame:
 
 def _repeats(first: pd.Series, rows: Array, column: pd.Series) -> bool:
     """Whether `column` has the values of `first` at `rows`, blanks included."""
-    codes = pd.factorize(pd.concat([first, column], ignore_index=True))[0]
+    codes = pd.factorize(pd.concat([decoded(first), decoded(column)], ignore_index=True))[0]
     return bool((codes[rows] == codes[len(first) :]).all())
 
 

@@ -36,14 +36,40 @@ def design_based(
 ) -> AreaEstimates:
     """Estimate each area's mean from weighted records.
 
-    method: direct (formula `y ~ 1`); synthetic, a national regression, post-stratified if the formula is
-        `y ~ C(group)`; sample-size-dependent, direct where the weights reach `delta` (1) times the size
-        and partly synthetic elsewhere; calibration, of the national sample to each area's margins; or
-        local-calibration, of each area's own sample.
-    weight: the column of survey weights; by default `weight`, and failing that a simple random sample.
-    cluster: the column of primary sampling units, for the standard errors.
-    known_sizes: divide weighted sums by the known sizes (Horvitz-Thompson), not by sums of weights (Hajek).
-    distance, bounds: for calibration, as `method` and `bounds` in `lfs_ssm.weighting.calibrate`.
+    Parameters
+    ----------
+    data : DataFrame
+        One row for each respondent, with `region`.
+    formula : str
+        `"y ~ 1"` for the direct estimator; otherwise the regression or the margins.
+    population : DataFrame, Series or iterable of DataFrame
+        A row for each `region` with its size `N` and the covariates' means, or a census, which may come in
+        chunks.
+    method : str, default "direct"
+        direct; synthetic, a national regression, post-stratified for `y ~ C(group)`; sample-size-dependent;
+        calibration, of the national sample to each area's margins; or local-calibration, of each area's own
+        sample.
+    weight : str, optional
+        The column of survey weights; by default `weight`, and failing that a simple random sample.
+    cluster : str, optional
+        The column of primary sampling units, for the standard errors.
+    known_sizes : bool, default False
+        Divide weighted sums by the known sizes (Horvitz-Thompson), not by sums of weights (Hajek).
+    delta : float, default 1
+        The sample-size-dependent estimate is direct where the weights reach this times the area's size.
+    distance, bounds
+        For calibration, as `method` and `bounds` in `lfs_ssm.weighting.calibrate`.
+
+    Returns
+    -------
+    AreaEstimates
+        Its `table` has `region, direct, direct_se, estimate, se, lower, upper, cv, flag`, `n` and the
+        method's own columns. Calibration also gives `weights`.
+
+    Raises
+    ------
+    InputError
+        If a value is unusable, the covariates are collinear, or an option does not fit the method.
     """
     choose("method", method, METHODS)
     parsed = Formula.parse(formula)

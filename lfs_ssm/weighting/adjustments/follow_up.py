@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from lfs_ssm.checks import holds_numbers
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey.problems import listing
 from lfs_ssm.survey.validation import AGGREGATE
@@ -49,13 +50,31 @@ def assess_follow_up(
 ) -> FollowUp:
     """Compare the survey as it stood before a follow-up with the final one.
 
-    Args:
-        design: The whole sample, nonrespondents included.
-        variables: Numeric columns give means, and others the share of each category. Blanks are left out.
-        late: The column that holds 1 for respondents won by the follow-up and 0 for the others.
-        by: The column of domains or areas.
-        classify: Limits between classes of the first variable, or a function from the table of means
-            (areas by variables) to each area's class.
+    Parameters
+    ----------
+    design : Design
+        The whole sample, nonrespondents included, with its design weights.
+    variables : str or list of str, optional
+        Numeric columns give means, and others the share of each category. Blanks are left out.
+    responded : str, default "responded"
+        The column that holds 1 for a respondent and 0 for a nonrespondent.
+    late : str, default "late"
+        The column that holds 1 for respondents won by the follow-up and 0 for the others.
+    by : str, optional
+        The column of domains or areas.
+    classify : list of float or callable, optional
+        Limits between classes of the first variable, or a function from the table of means (areas by
+        variables) to each area's class.
+
+    Returns
+    -------
+    FollowUp
+        Response rates, tests, and `estimates` (`domain, variable, before, after, change, change_se`).
+
+    Raises
+    ------
+    InputError
+        If the respondents are all early or all late.
     """
     data, weights = design.data, design.weights
     final, later = respondents(design, responded), np.zeros(len(data), bool)
@@ -111,7 +130,7 @@ def _measures(data: pd.DataFrame, variables: Columns) -> list[tuple[str, np.ndar
     for name in records.require(data, variables):
         text = records.text(data[name])
         blank = text == ""
-        if pd.api.types.is_numeric_dtype(data[name]):
+        if holds_numbers(data[name]):
             values = np.full(len(data), np.nan)
             values[~blank] = records.numbers(data[~blank], name)
             measures.append((name, values))
@@ -145,13 +164,11 @@ def _contrast(design: Design, values: np.ndarray, first: np.ndarray, second: np.
 
 
 def _with_p_values(tests: pd.DataFrame) -> pd.DataFrame:
-    from statsmodels.stats.multitest import multipletests
-
     se = tests["se"].to_numpy(float)
     p_values = 2 * ndtr(-np.abs(tests["difference"].to_numpy(float)) / np.where(se > 0, se, np.nan))
-    adjusted, known = p_values.copy(), ~np.isnan(p_values)
-    if known.any():
-        adjusted[known] = multipletests(p_values[known], method="holm")[1]
+    # Holm's steps. statsmodels' multipletests takes a second to import, and collects garbage at every call.
+    adjusted, order = p_values.copy(), np.argsort(p_values)[: np.sum(~np.isnan(p_values))]
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)).clip(max=1)
     return tests.assign(p_value=p_values, p_holm=adjusted)
 
 

@@ -108,10 +108,28 @@ def _needs_replicates(_: np.ndarray) -> np.ndarray:
 
 
 def latent_response(design: Design, items: Sequence[str], *, responded: str = "responded") -> LatentResponse:
-    """Model who answers each of `items`, and carry that will to respond over to unit nonresponse.
+    """Model who answers each item, and carry that will to respond over to unit nonresponse.
 
-    `design` is the whole sample; it needs replicates for standard errors. An item counts as answered where
-    it is not blank, so use only questions that are put to everybody.
+    Parameters
+    ----------
+    design : Design
+        The whole sample. It needs replicates for standard errors.
+    items : list of str
+        Three or more questions that are put to everybody. One counts as answered where it is not blank.
+    responded : str, default "responded"
+        The column that holds 1 for a respondent and 0 for a nonrespondent.
+
+    Returns
+    -------
+    LatentResponse
+        The items' fit, each record's score, and reweighted designs and estimates.
+
+    Raises
+    ------
+    InputError
+        If all respondents or none answered an item, or a nonrespondent did.
+    ConvergenceError
+        If no fit is found.
     """
     require_plain(design, "Model the response first, then calibrate the result's design.")
     names = records.require(design.data, items)

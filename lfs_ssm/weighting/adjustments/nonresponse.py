@@ -65,18 +65,41 @@ def adjust_nonresponse(
 ) -> NonresponseAdjustment:
     """Weight the respondents of a full sample up by one over a logistic probability of response.
 
-    Args:
-        design: The whole sample, nonrespondents included, with its design weights.
-        responded: The column that holds 1 for a respondent and 0 for a nonrespondent.
-        classes: Categorical columns whose counts the respondents must restore; an inner list is crossed.
-        covariates: Numeric columns whose sums they must restore.
-        instruments: `{control: column}`: response depends on the column in place of that control. The
-            column need be known only for respondents.
-        bounds: Limits of the adjustment. The default is ordinary logistic response.
-        totals: Population totals, as for `calibrate`.
-        steps: With 2, calibrate to the sample and then to any `totals`, keeping every weight at 1 or more.
-            With 1, calibrate straight to `totals`, whose variables are then the response model.
-        optimal: Use the nearly pseudo-optimal form of the second step.
+    Parameters
+    ----------
+    design : Design
+        The whole sample, nonrespondents included, with its design weights.
+    responded : str, default "responded"
+        The column that holds 1 for a respondent and 0 for a nonrespondent.
+    classes : str or list, optional
+        Categorical columns whose counts the respondents must restore; an inner list is crossed.
+    covariates : str or list of str, optional
+        Numeric columns whose sums they must restore.
+    instruments : mapping, optional
+        `{control: column}`: response depends on the column in place of that control. The column need be known
+        only for respondents.
+    bounds : (float, float), default (1, inf)
+        Limits of the adjustment. The default is ordinary logistic response.
+    totals : optional
+        Population totals, as for `calibrate`.
+    steps : {2, 1}, default 2
+        With 2, calibrate to the sample and then to any `totals`, keeping every weight at 1 or more. With 1,
+        calibrate straight to `totals`, whose variables are then the response model.
+    optimal : bool, default False
+        Use the nearly pseudo-optimal form of the second step.
+
+    Returns
+    -------
+    NonresponseAdjustment
+        `table` (`source, control, total, before, after`), and the respondents' `weights`, `probabilities` and
+        `design`.
+
+    Raises
+    ------
+    InputError
+        If a class has no respondent, or the bounds cannot be met.
+    ConvergenceError
+        If no weights are found.
     """
     require_plain(design, "Adjust for nonresponse first, and give the population figures as totals.")
     if steps not in (1, 2) or (steps == 1 and (totals is None or classes or covariates)):
@@ -190,7 +213,9 @@ def _to_population(first: _Step, data: pd.DataFrame, totals: Totals, optimal: bo
     records.refuse(data, too_small, "the adjusted weight is under 1", remedy)
     controls = match_controls(data, totals, first.weights)
     share = np.maximum(1 - divide(np.ones(len(data)), first.weights), 0)
-    scale = first.weights if optimal else divide(np.ones(len(data)), share)
+    # The paper's exponent, over `share`, would explode for a weight near 1, which would then take on the whole
+    # adjustment. Such a weight moves less instead.
+    scale = first.weights if optimal else 1 / np.maximum(share, 0.5)
 
     def rake(weights: np.ndarray) -> np.ndarray:
         floor = (weights.T * (1 - share)).T

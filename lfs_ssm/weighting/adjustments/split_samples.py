@@ -42,13 +42,33 @@ def combine_samples(
 ) -> CombinedSamples:
     """Reweight samples of one population so that all give the same total for each question they share.
 
-    Args:
-        samples: Named designs, each weighted to the whole population, taken as independent.
-        variables: Numeric columns. One that is absent or wholly blank in a sample was not asked there.
-        by: Columns of domains, within each of which the samples must agree.
-        totals: Known population totals that every sample must meet too, as for `calibrate`.
-        method: `"optimal"` (composite optimal regression) or `"greg"` (composite generalised regression).
-        design_effects: For `"greg"`, each sample's design effect, which divides its size.
+    Parameters
+    ----------
+    samples : mapping of str to Design
+        Each is weighted to the whole population, and they are taken as independent.
+    variables : list of str
+        Numeric columns. One that is absent or wholly blank in a sample was not asked there.
+    by : str or list of str, optional
+        Columns of domains, within each of which the samples must agree.
+    totals : optional
+        Known population totals that every sample must meet too, as for `calibrate`.
+    method : {"optimal", "greg"}, default "optimal"
+        Composite optimal regression, or composite generalised regression.
+    design_effects : mapping, optional
+        For greg, each sample's design effect, which divides its size.
+
+    Returns
+    -------
+    CombinedSamples
+        `table` (`variable, domain, estimate, se, pooled, pooled_se`) and the reweighted `designs`.
+
+    Raises
+    ------
+    InputError
+        If the samples share no variable, one lacks a domain, or their weights add up to different
+        populations.
+    ConvergenceError
+        If their designs leave no way to agree.
     """
     choose("method", method, ("optimal", "greg"))
     effects = {} if design_effects is None else dict(design_effects)
