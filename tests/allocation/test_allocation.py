@@ -148,3 +148,22 @@ def test_targets_for_single_totals_and_tiny_strata():
 def test_bad_input_is_explained(change, options, message):
     with pytest.raises(InputError, match=message):
         allocate(STRATA.assign(**change), "y", count="units", **options)
+
+
+def test_a_design_effect_scales_the_variances_and_a_minimum_raises_the_sizes():
+    cells = pd.DataFrame(
+        {"region": ["a", "b"], "N": [5000, 300], "y": 10.0, "y_variance": 25.0, "probability": 0.1}
+    )
+    options = {"planned": "region", "count": "N"}
+    plain, clustered = (
+        anticipated_variance(cells, "y", design_effect=k, **options)["variance"] for k in (1, 2.5)
+    )
+    np.testing.assert_allclose(clustered, 2.5 * plain)
+    tighter, clustered = (
+        allocate(cells, "y", cv=cv, design_effect=k, whole=False, **options).cost
+        for cv, k in ((0.025, 1), (0.05, 4))
+    )
+    assert clustered == pytest.approx(tighter, rel=1e-3)
+    assert [
+        allocate(cells, "y", cv=0.05, minimum=k, **options).sizes["n"].iloc[-1] < 30 for k in (2, 30)
+    ] == [True, False]

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from lfs_ssm import small_area as sa
 from lfs_ssm.simulate import atlantic_example
 from lfs_ssm.simulate.areas import areas_example
+from tests.estimators import inputs
 
 EXAMPLE = Path(__file__).parents[2] / "data" / "areas_simulated.csv"
 FORMULA = "estimate ~ claimants + graduates"
@@ -87,10 +88,16 @@ def test_a_streamed_census_gives_what_a_whole_one_does(cli, tmp_path):
     ]
     common += ["--no-report", "--out", tmp_path]
     tables = []
-    for more in ([], ["--chunk-rows", 300]):
+    census.to_parquet(tmp_path / "census.parquet")
+    for more in (
+        [],
+        ["--chunk-rows", 300],
+        ["--chunk-rows", 300, "--population", tmp_path / "census.parquet"],
+    ):
         assert cli(*common, "--method", "logistic", "--replicates", 5, *more).code == 0
         tables.append(pd.read_csv(tmp_path / "areas.csv"))
-    pd.testing.assert_frame_equal(*tables)
+    for streamed in tables[1:]:
+        pd.testing.assert_frame_equal(streamed, tables[0])
     assert cli(*common, "--method", "calibration").code == 0
     assert pd.read_csv(tmp_path / "area_weights.csv")["01"].sum() == pytest.approx(
         (census["region"] == "01").sum()
@@ -126,3 +133,125 @@ def test_codes_used_as_numbers_get_a_notice(cli, tmp_path, term, warned):
     options = ["--formula", f"estimate ~ {term}", "--method", "REML", "--no-report", "--out", tmp_path]
     run = cli("small-area", tmp_path / "data.csv", *options)
     assert run.code == 0 and ("write C(kind)" in run.err) == warned
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder, areas = tmp_path_factory.mktemp("inputs"), inputs.areas()
+    totals = pd.DataFrame(
+        {"period": ["2024Q1", "2024Q2"], "region": "Total", "estimate": [21, 22], "se": 0.3}
+    )
+    tables = {
+        "areas": areas.assign(cases=np.rint(areas["n"] * areas["estimate"] / 100 * (1 + areas.index % 3))),
+        "years": inputs.areas(4),
+        "records": inputs.records(),
+        "population": inputs.census(),
+        "neighbours": inputs.neighbours(),
+        "totals": totals,
+    }
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("data", "formula", "options"),
+    [
+        ("areas", "estimate ~ x", {"smooth": "design-effect", "scale": "arcsine", "percent": True}),
+        ("areas", "estimate ~ x", {"mse": "pretest", "test_level": 1e-30}),
+        ("areas", "estimate ~ x", {"neighbours": "neighbours.csv"}),
+        ("areas", "estimate ~ x", {"method": "measurement-error", "covariate_se": {"x": "x_se"}}),
+        (
+            "areas",
+            "cases ~ x",
+            {"method": "logistic", "trials": "n", "fit": "pql", "replicates": 3, "seed": 4},
+        ),
+        ("areas", "cases ~ x", {"method": "poisson", "exposure": "n", "dispersion": 2, "replicates": 3}),
+        (
+            "years",
+            "estimate ~ x",
+            {"method": "rao-yu", "rho_range": (0.2, 0.2), "error_correlation": [0.4, 0.1]},
+        ),
+        ("records", "y ~ 1", {"method": "direct", "weight": "z", "cluster": "cluster"}),
+        ("records", "y ~ C(group)", {"method": "synthetic", "known_sizes": True}),
+        ("records", "y ~ x", {"method": "sample-size-dependent", "delta": 2}),
+        ("records", "y ~ x", {"method": "calibration", "distance": "logit", "bounds": (0.1, 4)}),
+    ],
+)
+def test_each_option_does_what_it_does_in_python(cli, files, tmp_path, monkeypatch, data, formula, options):
+    monkeypatch.chdir(files)
+    options, words = options | ({"population": "population.csv"} if data == "records" else {}), []
+    for name, value in options.items():
+        words.append(f"--{name.replace('_', '-')}")
+        if isinstance(value, dict):
+            words += ["=".join(*value.items())]
+        elif isinstance(value, list):
+            words += [",".join(map(str, value))]
+        elif value is not True:
+            words += value if isinstance(value, tuple) else [value]
+    run = cli("small-area", f"{data}.csv", "--formula", formula, *words, "--no-report", "--out", tmp_path)
+    assert run.code == 0, run.err
+    tables = {name: pd.read_csv(value) for name, value in options.items() if str(value).endswith(".csv")}
+    expected = sa.estimate_areas(pd.read_csv(f"{data}.csv"), formula, **options | tables).table
+    assert_allclose(
+        pd.read_csv(tmp_path / "areas.csv")[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "options"),
+    [
+        ("--sizes n --period 2024Q1 --independent", {"weight": "n", "period": "2024Q1", "independent": True}),
+        ("--sums --benchmark-method mse", {"sums": True, "method": "mse"}),
+    ],
+)
+def test_each_benchmarking_option_does_what_it_does_in_python(cli, files, tmp_path, words, options):
+    common = [
+        "--formula",
+        "estimate ~ x",
+        "--benchmark",
+        files / "totals.csv",
+        "--no-report",
+        "--out",
+        tmp_path,
+    ]
+    assert cli("small-area", files / "areas.csv", *common, *words.split()).code == 0
+    expected = sa.benchmark(
+        sa.fay_herriot(inputs.areas(), "estimate ~ x"), pd.read_csv(files / "totals.csv"), **options
+    )
+    assert_allclose(
+        pd.read_csv(tmp_path / "areas.csv")[["estimate", "se"]], expected.table[["estimate", "se"]]
+    )
+
+
+def test_totals_may_name_their_regions_as_the_areas_do(cli, tmp_path):
+    areas = inputs.areas().replace({"province": {"p0": "01", "p1": "1"}})
+    areas.to_csv(tmp_path / "data.csv", index=False)
+    (tmp_path / "totals.csv").write_text("province,estimate\n01,150\n1,130\n")
+    options = ["--benchmark", tmp_path / "totals.csv", "--within", "province", "--sums", "--no-report"]
+    assert (
+        cli(
+            "small-area", tmp_path / "data.csv", "--formula", "estimate ~ x", *options, "--out", tmp_path
+        ).code
+        == 0
+    )
+    assert_allclose(
+        pd.read_csv(tmp_path / "areas.csv")["estimate"].groupby(areas["province"]).sum(), [150, 130]
+    )
+
+
+@pytest.mark.parametrize("criterion", ["aic", "bic"])
+def test_choosing_and_comparing_write_their_tables(cli, files, tmp_path, criterion):
+    options = ["--choose", criterion, "--compare", "amrl", "--no-report", "--out", tmp_path]
+    assert cli("small-area", files / "areas.csv", "--formula", "estimate ~ n + other", *options).code == 0
+    assert list(pd.read_csv(tmp_path / "area_coefficients.csv")["term"][:3]) == [
+        "Intercept",
+        "other",
+        "area_variance",
+    ]
+    assert list(pd.read_csv(tmp_path / "area_comparison.csv")["method"]) == ["reml", "amrl"]
+    full = sa.fay_herriot(inputs.areas(), "estimate ~ other", method="ml").loglik
+    steps = sa.select_covariates(inputs.areas(), "estimate ~ n + other", criterion=criterion).table
+    assert steps[criterion].iloc[-1] == pytest.approx(
+        -2 * full + 2 * {"aic": 2, "bic": np.log(13)}[criterion]
+    )

@@ -150,7 +150,12 @@ def flows(data):
 def reconciled(data):
     rules = ["total = y + z", "z <= 0.08 * y"]
     totals = (
-        (0.95 * data["total"] * data["weight"]).replace(np.inf, 0).groupby(data["region"]).sum().rename("y")
+        (0.95 * data["total"] * data["weight"])
+        .astype(float)
+        .replace(np.inf, 0)
+        .groupby(data["region"])
+        .sum()
+        .rename("y")
     )
     result = reconcile(data, rules, fixed="total", totals=totals, weight="weight")
     return shown(result, "id", estimate="y", se=None)

@@ -7,6 +7,7 @@ from importlib import import_module
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from lfs_ssm.messages import InputError, collect_notices
@@ -157,11 +158,19 @@ def from_masked_arrays(table):
     return table.assign(**masked)
 
 
+def as_objects_and_dictionaries(table):
+    """Numbers as Python objects, and labels in Arrow's own categorical type, as Parquet files bring them."""
+    arrow = pa.Table.from_pandas(as_categorical(table)).to_pandas(
+        types_mapper=pd.ArrowDtype, ignore_metadata=True
+    )
+    return arrow.assign(**table.select_dtypes("number").astype(object).reset_index(drop=True))
+
+
 TYPES = {
-    "categorical": as_categorical,
+    "categorical and masked": lambda table: from_masked_arrays(as_categorical(table)),
     "nullable": lambda table: table.convert_dtypes(),
     "arrow": lambda table: table.convert_dtypes(dtype_backend="pyarrow"),
-    "masked": from_masked_arrays,
+    "object and dictionary": as_objects_and_dictionaries,
 }
 
 

@@ -128,7 +128,7 @@ def test_benchmarks_from_groupby_and_crosstab():
     sums = other.groupby(["region", "year"])["estimate"].sum()
     expected = denton(table, sums.reset_index().rename(columns={"year": "period"}))
     crosstab = pd.crosstab(other["year"], other["region"], other["estimate"], aggfunc="sum", margins=True)
-    for benchmarks in (sums, sums.swaplevel(), sums.to_frame(), sums.unstack(), crosstab):
+    for benchmarks in (sums, sums.swaplevel(), sums.to_frame(), sums.reset_index(), sums.unstack(), crosstab):
         pd.testing.assert_frame_equal(denton(table, benchmarks), expected)
 
 

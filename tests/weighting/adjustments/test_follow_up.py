@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 from lfs_ssm.weighting import Design
 from lfs_ssm.weighting.adjustments import assess_follow_up
@@ -43,3 +44,12 @@ def test_rounding_is_no_evidence_of_a_difference():
     data = pd.DataFrame({"weight": rng.uniform(5, 50, 99), "responded": 1, "late": [0, 0, 1] * 33, "y": 0.1})
     tests = assess_follow_up(Design.of(data), "y").tests
     assert tests["difference"][0] == 0 and np.isnan(tests["p_value"][0])
+
+
+def test_holm_agrees_with_statsmodels():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"weight": 5.0, "responded": 1, "late": [0, 1] * 100, "flat": 2.0})
+    data = data.assign(**{f"y{k}": rng.normal(0.1 * k * data["late"]) for k in range(6)})
+    tests = assess_follow_up(Design.of(data), list(data.columns[3:])).tests.dropna()
+    assert len(tests) == 6
+    np.testing.assert_allclose(tests["p_holm"], multipletests(tests["p_value"], method="holm")[1])

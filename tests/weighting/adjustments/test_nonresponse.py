@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import fsolve
 
@@ -85,3 +86,13 @@ def test_the_result_can_be_calibrated_but_not_resampled(sample):
 def test_impossible_requests_are_explained(sample, options, message):
     with pytest.raises(InputError, match=message):
         adjust_nonresponse(Design.of(sample), **options)
+
+
+@pytest.mark.parametrize("weight", [1.0, 1.02])
+def test_take_all_units_do_not_absorb_the_second_step(weight):
+    data = pd.DataFrame({"size": ["large"] * 10 + ["small"] * 100, "weight": [weight] * 10 + [20.0] * 100})
+    data["responded"] = (data["size"] == "large") | (data.index % 5 > 0)
+    weights = adjust_nonresponse(
+        Design.of(data), classes="size", totals=pd.DataFrame({"total": [2400]})
+    ).weights
+    assert weights.sum() == pytest.approx(2400) and weights[:10].max() < weight + 0.02

@@ -75,3 +75,13 @@ def test_parts_that_keep_the_whole_samples_weights_are_refused():
     data = pd.DataFrame({"y": np.random.default_rng(0).normal(10, 2, 90), "weight": 50.0})
     with pytest.raises(InputError, match="weights of a add up to 3,000 and those of b to 1,500"):
         combine_samples({"a": Design.of(data[:60]), "b": Design.of(data[60:])}, ["y"])
+
+
+def test_design_effects_set_the_samples_shares_under_greg():
+    # Values of 1 and -1 give both samples the same sum of squares, so only their effective sizes count.
+    samples = {
+        name: Design.of(pd.DataFrame({"y": np.where(np.arange(100) < ones, 1.0, -1.0), "weight": 10.0}))
+        for name, ones in (("a", 70), ("b", 60))
+    }
+    table = combine_samples(samples, ["y"], method="greg", design_effects={"a": 1, "b": 3}).table
+    assert table["estimate"][0] == pytest.approx(0.75 * 400 + 0.25 * 200)
