@@ -52,6 +52,15 @@ SelectOption = Annotated[
         rich_help_panel=_PANEL,
     ),
 ]
+AggregateOption = Annotated[
+    str | None,
+    typer.Option(
+        "--aggregate",
+        metavar="NAME",
+        help="The region of the file that is the aggregate of the others, where that is not detected; or none.",
+        rich_help_panel=_PANEL,
+    ),
+]
 
 
 def read_options(
@@ -60,6 +69,7 @@ def read_options(
     select: list[str] | None = None,
     *,
     base: "ReadOptions | None" = None,
+    aggregate: str | None = None,
 ) -> "ReadOptions":
     """The command line's reading options, laid over `base` (such as a model file's) when there is one."""
     from lfs_ssm.io import ReadOptions
@@ -75,19 +85,22 @@ def read_options(
         key = key.lower().replace("-", "_")
         if key in _COLUMN_SHORTHANDS and not entry:
             key, entry = "columns", key
-        if key in ("columns", "first_interview"):
+        if key in ("columns", "first_interview", "merge"):
             if not entry:
                 raise InputError(f"--read {item!r} lacks a name. Write --read {key}.NAME=VALUE.")
             _once(f"{key}.{entry}", value, given)
             values.setdefault(key, {})[entry] = value
         elif entry:
-            raise InputError(f"--read {item!r}: only columns and first_interview take a name after a point.")
+            raise InputError(
+                f"--read {item!r}: only columns, first_interview and merge take a name after a point."
+            )
         elif key in ("missing", "select"):
             lists.setdefault(key, []).append(value)
         else:
             values[key] = _once(key, value, given)
-    if sheet is not None:
-        values["sheet"] = _once("sheet", sheet, given)
+    for key, flag in (("sheet", sheet), ("aggregate", aggregate)):
+        if flag is not None:
+            values[key] = _once(key, flag, given)
     return ReadOptions.build(values | lists, source="--read")
 
 

@@ -1,6 +1,7 @@
 """Every guess that the reader makes can be overridden here."""
 
 import codecs
+import re
 from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any, Literal
@@ -46,6 +47,11 @@ class ReadOptions(BaseModel):
     )
     similar_names: Literal["merge", "keep"] | None = Field(
         None, description="merge or keep regions that differ only in case or spacing"
+    )
+    aggregate: str | None = Field(None, description="the region that is the aggregate of the others, or none")
+    merge: dict[str, tuple[str, ...]] = Field({}, description="the regions to fit as one: merge.NAME=A+B")
+    borders: Literal["keep"] | None = Field(
+        None, description="keep, if regions that end and begin are different places"
     )
     confidence: float | None = Field(
         None, ge=50, lt=100, description="the level of limits or margins of error, such as 90"
@@ -102,6 +108,18 @@ class ReadOptions(BaseModel):
             return value
         level = float(str(value).rstrip("% "))
         return 100 * level if level < 1 else level
+
+    @field_validator("merge", mode="before")
+    @classmethod
+    def _parts_by_plus(cls, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        return {
+            name: [part.strip() for part in re.split(r"\+(?!\+|$)", parts)]
+            if isinstance(parts, str)
+            else parts
+            for name, parts in value.items()
+        }
 
     @field_validator("missing", "select", mode="before")
     @classmethod

@@ -147,6 +147,7 @@ class Survey:
                     "interviews in consecutive periods. Set --rotation if they are not."
                 )
             fields = _on_grid(_settle_weights(table, kind, source), pattern)
+            fields["se"] = _without_rounding_errors(fields["se"], fields["estimate"])
             _describe_gaps(fields, source)
         return cls(
             rotation=pattern,
@@ -328,8 +329,13 @@ def _settle_weights(table: pd.DataFrame, kind: str, source: str) -> pd.DataFrame
     if kind == "total":
         return table
     if "labour_force" not in table:
-        if "panel" in table or ("region" in table and table["region"].nunique() > 1):
-            notify(f"{source}: there is no labour_force, so all rows of a period get equal weights.")
+        several = "region" in table and table["region"].nunique() > 1
+        if "panel" in table or several:
+            notify(
+                f"{source}: there is no labour_force, so all rows of a period get equal weights"
+                + ", and Total is their unweighted mean, not a published figure" * several
+                + "."
+            )
         return table
     empty = (observed & (table["labour_force"] == 0)).to_numpy()
     if empty.sum() == observed.sum():
@@ -366,6 +372,13 @@ def _on_grid(table: pd.DataFrame, rotation: Rotation | None) -> dict[str, Any]:
         "weight": spread(np.where(table["estimate"].isna(), 0, table.get("labour_force", 1.0)), 0.0),
         **{name: spread(table.get(name, np.nan)) for name in ("estimate", "se", "n")},
     }
+
+
+def _without_rounding_errors(se: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """A cell of one cluster gets a standard error such as 2e-15, which means what 0 does."""
+    by_region = pd.DataFrame(np.where(se > 0, se, np.nan).reshape(len(se), -1))
+    usual = by_region.median(axis=1).to_numpy()[:, None, None]
+    return np.where((se <= 1e-12 * abs(estimate)) | (se < 1e-7 * usual), 0.0, se)
 
 
 def _describe_gaps(fields: dict[str, Any], source: str) -> None:

@@ -267,10 +267,10 @@ def _read_span(text: str) -> Reading | None:
             return _span(last.last_month, int(duration[1]) * (12 if duration[2] == "y" else 1))
         if first and last and first.length == last.length:
             # An interval of dates may end on the first day that is outside it.
-            end = last.last_month - (last.kind == "date" and last.day == 1)
-            months = end - first.last_month + first.length
+            final = last.last_month - (last.kind == "date" and last.day == 1)
+            months = final - first.last_month + first.length
             # 2019/2020 is one financial year, and 2019-2020 two calendar years.
-            return _span(end, 12 if (first.kind, months, cut[0]) == ("year", 24, "/") else months)
+            return _span(final, 12 if (first.kind, months, cut[0]) == ("year", 24, "/") else months)
     return None
 
 

@@ -1,6 +1,7 @@
 """The checks that a table of survey estimates must pass."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,8 @@ def check_table(
     kind: str,
     problems: Problems,
     unread: pd.DataFrame | None = None,
+    *,
+    aggregates: Sequence[str] = (),
 ) -> None:
     """Add every problem of a typed table. Cells marked in `unread` are blank for a reason already given."""
 
@@ -69,8 +72,9 @@ def check_table(
 
     complain(blank("period"), "period", "the period is blank. Fill it in or remove the row.")
     _check_periods(table["period"].dropna(), problems)
+    regional = ~table["region"].isin(aggregates).to_numpy() if aggregates else np.ones(len(table), bool)
     if "region" in table:
-        _check_regions(table["region"], problems)
+        _check_regions(table["region"][regional], problems)
     if "panel" in table:
         complain(blank("panel"), "panel", "the panel is blank. Fill it in or remove the row.")
         _check_panels(table["panel"].dropna(), rotation, problems)
@@ -83,7 +87,7 @@ def check_table(
         problems.add("every estimate is blank.")
     if kind == "rate" and "labour_force" in table and table["labour_force"].notna().any():
         complain(
-            blank("labour_force") & table["estimate"].notna().to_numpy(),
+            blank("labour_force") & regional & table["estimate"].notna().to_numpy(),
             "estimate",
             "the estimate {:g} has no labour_force to weight it. Fill that in, or clear the estimate.",
         )

@@ -49,7 +49,6 @@ def with_line(row, line):
         ("2042-11,Norte,1,7.1,0.5,100", "2042-11 is 18 years from every other period"),
         (",Norte,1,7.1,0.5,100", "the period is blank"),
         ("2024-11,,1,7.1,0.5,100", "the region is blank"),
-        ("2024-11,Total,1,7.1,0.5,100", "a region is named 'Total'"),
         ("2024-11,NORTE,1,7.1,0.5,100", "is 'NORTE' the same region as 'Norte'"),
         ("2024-11,Nor te,1,7.1,0.5,100", "is 'Nor te' the same region as 'Norte'"),
     ],
@@ -117,14 +116,6 @@ TWO = "period,estimate\n2024-01,3.5\n2024-02,4.5\n"
             {"select": "sex=M"},
             2,
         ),
-        (
-            "period,region,value\n2024-01,Total,1\n2024-01,A,2\n",
-            "region!=Total",
-            {"select": "region!=Total"},
-            2,
-        ),
-        ("period,region,value\n2024-01,a,1\n2024-02,A,2\n", "similar_names", {"similar_names": "merge"}, 1),
-        ("period,region,value\n2024-01,a,1\n2024-01,A,2\n", "similar_names", {"similar_names": "keep"}, 2),
         (
             "A title above\nperiod estimate\n2024-01   1.5\n2024-02\n",
             "no column 'period'",
@@ -285,7 +276,9 @@ def test_a_short_row_and_a_nation_among_its_regions_get_notices(tmp_path):
         {"estimate": "mean", "labour_force": "sum"}
     )
     survey = read_survey(pd.concat([parts, whole.assign(region="Nation")]), rotation=3)
-    assert ["counts it twice" in text and "'Nation'" in text for text in survey.notices] == [True]
+    assert "Nation" not in survey.regions and ["'Nation'" in text for text in survey.notices] == [True]
+    with pytest.raises(InputError, match="a region is named 'Total'"):
+        read_survey(pd.concat([parts, whole.assign(region="Total")]), options={"aggregate": "none"})
 
 
 def test_other_columns_keep_their_codes_and_get_their_types(tmp_path):

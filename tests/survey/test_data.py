@@ -96,3 +96,12 @@ def test_refusals_survive_a_worker_process(table, options, message):
     with pytest.raises(InputError, match=message) as caught:
         Survey.from_table(table, **options)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_a_standard_error_of_rounding_size_is_zero():
+    table = pd.DataFrame(
+        {"period": ["2024Q1", "2024Q2", "2024Q3"], "estimate": [5, 0, 5], "se": [2e-15, 1e-17, 0.4]}
+    )
+    assert Survey.from_table(
+        pd.concat([table, table.assign(period=["2025Q1", "2025Q2", "2025Q3"], se=0.4)])
+    ).se[0, :3, 0].tolist() == [0, 0, 0.4]

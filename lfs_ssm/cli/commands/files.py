@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lfs_ssm.cli.reading import ReadOption, SelectOption, SheetOption, read_options
+from lfs_ssm.cli.reading import AggregateOption, ReadOption, SelectOption, SheetOption, read_options
 from lfs_ssm.messages import InputError
 
 if TYPE_CHECKING:
@@ -31,12 +31,14 @@ def check(
     read: ReadOption = None,
     sheet: SheetOption = None,
     select: SelectOption = None,
+    aggregate: AggregateOption = None,
 ) -> None:
     """Show how a file is understood and list all its problems, without fitting.
 
     Keys for --read: encoding, separator, decimal, missing, member, table, header_row, fill_down, day_first,
-    frequency, wide, panels, first_interview.LABEL, similar_names, cv_unit and seasonally_adjusted; and, to
-    name a column, period, region, panel, estimate, se, variance, cv, labour_force, n or columns.NAME.
+    frequency, window, wide, panels, first_interview.LABEL, similar_names, merge.NAME, borders, confidence,
+    cv_unit and seasonally_adjusted; and, to name a column, period, region, panel, estimate, se, variance, cv,
+    moe, lower, upper, labour_force, n or columns.NAME.
     """
     from lfs_ssm.io import check_file
     from lfs_ssm.survey.problems import NeedsArguments
@@ -46,7 +48,7 @@ def check(
     if any_table and (rotation is not None or kind != "rate"):
         raise InputError("--rotation and --kind are for survey estimates. Drop them or --any-table.")
     _check_target(out, file)
-    options = read_options(read, sheet, select)
+    options = read_options(read, sheet, select, aggregate=aggregate)
     result = check_file(file, rotation=rotation, kind=kind, options=options, survey=not any_table)
     _show(repr(result))
     if result.table is None:

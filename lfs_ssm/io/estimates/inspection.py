@@ -83,6 +83,7 @@ def _summary(survey: Survey) -> dict[str, str]:
         + f", each the average of {survey.window} {UNIT_NAMES[survey.periods_per_year]}s"
         * (survey.window > 1),
         "Regions": f"{len(survey.regions):,}: {listing(survey.regions, 12)}",
+        **({"Total": survey.aggregate.name} if survey.aggregate else {}),
         "Panels": panels + (f", rotation {survey.rotation}" if survey.rotation else ""),
         "Estimates": f"{observed.size:,} of {survey.estimate.size:,} possible, {with_se:,} with an se",
         "Values": f"{observed.min():,.6g} to {observed.max():,.6g}"

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, Table, distinct_cells, text_column
+from lfs_ssm.io.estimates.aggregates import named_wholes
+from lfs_ssm.io.estimates.assembly import assemble
 from lfs_ssm.io.estimates.extent import refuse_if_past_limits
 from lfs_ssm.io.estimates.panels import interview_numbers, warn_if_labels
 from lfs_ssm.io.estimates.series import choose_among_own, name_series
@@ -40,11 +42,10 @@ from lfs_ssm.survey.data import check_kind, rotation_for
 from lfs_ssm.survey.period_text import read_cell
 from lfs_ssm.survey.periods import FREQUENCY_NAMES, frequency_of
 from lfs_ssm.survey.problems import listing, quote
-from lfs_ssm.survey.validation import KEYS, check_limits, check_table
+from lfs_ssm.survey.validation import AGGREGATE, KEYS, ONLY_REGION, check_limits, check_table
 
 _COUNT_COLUMNS = ("unemployed", "employed", "unemployment", "employment", "inactive", "count", "total")
 _ANNUAL_CODE = re.compile(r"(M13|Q05|JJ00)$")
-_WHOLES = re.compile(r"Canada|Australia|AUS|(EU|EA)\d\d\w*|OECD|United States|United Kingdom")
 
 
 def read_survey(
@@ -87,7 +88,7 @@ def read_survey(
         periods_per_year = periods_per_year or like.periods_per_year
     context = context_for(source, options)
     with collect_notices() as notices:
-        survey = survey_from(source, rotation, kind, context, periods_per_year)
+        survey = survey_from(source, rotation, kind, context, periods_per_year, like)
     return replace(survey, notices=tuple(notices))
 
 
@@ -97,6 +98,7 @@ def survey_from(
     kind: str,
     context: Context,
     periods_per_year: int | None = None,
+    like: Survey | None = None,
 ) -> Survey:
     check_kind(kind)
     if rotation is not None:
@@ -112,7 +114,9 @@ def survey_from(
         unused = [name for name in others if name_key(name) not in PERIOD_PART_NAMES]
         if unused and table.dimensions is None:
             context.detected(f"other columns, which are not used: {listing(map(quote, unused))}")
-        frame, pattern, window = _typed(table, found, rotation, kind, periods_per_year, context)
+        frame, pattern, window = _typed(table, found, rotation, periods_per_year, context)
+        wholes = named_wholes(frame["region"].unique().tolist(), like, context) if "region" in frame else []
+        _validate(frame, table, found, wholes, pattern, kind, context)
         described = [
             name for name in (*others, found.get("region")) if name and table.frame[name].dtype.kind in "Ob"
         ]
@@ -124,38 +128,21 @@ def survey_from(
                 table, described, headers, frequency_of(frame["period"].array), context
             )
         frame["break"] = flagged_breaks(table, found["estimate"])
-    survey = Survey.from_table(
+    window = context.options.window or window
+    survey = assemble(
         frame,
+        wholes,
+        kind,
+        like,
+        context,
         rotation=pattern,
-        kind=kind,
-        source=context.name,
         seasonally_adjusted=adjusted,
         unit=unit,
-        window=context.options.window or window,
+        window=window,
     )
-    survey = _with_breaks(survey, frame, context)
     warn_if_labels(survey)
     _warn_of_counts(survey, found["estimate"], context)
-    _warn_of_aggregates(survey, table.dimensions is not None, context)
     return survey
-
-
-def _with_breaks(survey: Survey, frame: pd.DataFrame, context: Context) -> Survey:
-    rows = frame[frame["break"]]
-    flagged = set(zip(rows.get("region", [survey.regions[0]] * len(rows)), rows["period"], strict=True))
-    starts = dict(zip(survey.regions, np.argmax(~np.isnan(survey.direct), axis=1), strict=True))
-    breaks = tuple(sorted(flagged))
-    # A series' first value has nothing to break from, unless it continues a stored survey.
-    inside = [(region, period) for region, period in breaks if period > survey.periods[starts[region]]]
-    if named := inside or breaks:
-        places = listing(
-            f"{period} in {region}" if len(survey.regions) > 1 else period for region, period in named
-        )
-        context.notify(
-            f"a break in the series is flagged at {places}. It is a change of method, not of the population: "
-            f'model it as a discontinuity, with [[model.components]] type = "discontinuity", period = "{named[0][1]}".'
-        )
-    return replace(survey, breaks=breaks)
 
 
 def long_table(source: Source, context: Context) -> tuple[Table, dict[str, str]]:
@@ -282,11 +269,10 @@ def _typed(
     table: Table,
     found: dict[str, str],
     rotation: str | int | Rotation | None,
-    kind: str,
     periods_per_year: int | None,
     context: Context,
 ) -> tuple[pd.DataFrame, Rotation | None, int]:
-    """The standard columns with their types. Every problem of every column is raised at once."""
+    """The standard columns with their types. Their problems go to the context."""
     cells, problems = table.frame, context.problems
     periods, window = read_periods(
         labelled_cells(table, found["period"], read_cell), context, periods_per_year
@@ -298,7 +284,9 @@ def _typed(
         if (count := regions.nunique()) > limits.MAX_REGIONS:
             check_limits(frame["period"], count, None, pattern, problems)
             problems.raise_if_any()
-        frame["region"] = meaning.distinct_names(regions, context)
+        # A file of nothing but the total has one region.
+        lone_total = count == 1 and regions.iloc[0].casefold() == AGGREGATE.casefold()
+        frame["region"] = ONLY_REGION if lone_total else meaning.distinct_names(regions, context)
     if "panel" in found:
         frame["panel"] = interview_numbers(
             labelled_cells(table, found["panel"], panel_number), frame["period"], pattern, context
@@ -315,13 +303,27 @@ def _typed(
         frame["se"] = standard_errors(
             frame, {name: numbers[name] for name in errors}, found["estimate"], table, context
         )
-    unread = None
-    if problems.found:
-        given = [name for name in ("period", "panel", "estimate", "labour_force") if name in found]
-        unread = pd.DataFrame({name: (text_column(cells[found[name]]) != "").to_numpy() for name in given})
-    check_table(frame, pattern, kind, problems, unread)
-    problems.raise_if_any()
     return frame, pattern, window
+
+
+def _validate(
+    frame: pd.DataFrame,
+    table: Table,
+    found: dict[str, str],
+    wholes: list[str],
+    pattern: Rotation | None,
+    kind: str,
+    context: Context,
+) -> None:
+    """Raises every problem of every column at once. An aggregate may be called Total, and needs no weight."""
+    unread = None
+    if context.problems.found:
+        given = [name for name in ("period", "panel", "estimate", "labour_force") if name in found]
+        unread = pd.DataFrame(
+            {name: (text_column(table.frame[found[name]]) != "").to_numpy() for name in given}
+        )
+    check_table(frame, pattern, kind, context.problems, unread, aggregates=wholes)
+    context.problems.raise_if_any()
 
 
 def _warn_of_counts(survey: Survey, column: str, context: Context) -> None:
@@ -335,27 +337,5 @@ def _warn_of_counts(survey: Survey, column: str, context: Context) -> None:
         return
     context.notify(
         f"{sign}, but the estimates are treated as rates or means, so the aggregate is their average. "
-        "For counts that add up, set kind to total."
+        "For counts that add up, set kind to total (--kind total)."
     )
-
-
-def _warn_of_aggregates(survey: Survey, from_agency: bool, context: Context) -> None:
-    """A nation among its own regions would be counted twice in the total."""
-    if len(survey.regions) < 2:
-        return
-    suspects = [name for name in survey.regions if from_agency and _WHOLES.fullmatch(name)]
-    weighted = "labour_force" in survey.columns
-    sizes = survey.weight.sum(axis=2) if weighted else np.nan_to_num(survey.direct)
-    largest = int(np.argmax(sizes.sum(axis=1)))
-    rest = sizes.sum(axis=0) - sizes[largest]
-    if (
-        len(survey.regions) > 2
-        and sizes[largest].any()
-        and np.allclose(sizes[largest], rest, rtol=0.003, atol=0)
-    ):
-        suspects = [survey.regions[largest]]
-    for name in suspects:
-        context.notify(
-            f"if {quote(name)} is made up of the other regions, the aggregate counts it twice. "
-            f'Leave it out with --select "region!={name}".'
-        )

@@ -60,7 +60,7 @@ def _table(dataset: dict[str, Any], context: Context) -> Table:
         dimension = dataset["dimension"][key]
         category = dimension["category"]
         index = category.get("index") or list(category["label"])
-        codes = sorted(index, key=index.get) if isinstance(index, dict) else index
+        codes = sorted(index, key=index.__getitem__) if isinstance(index, dict) else index
         if len(codes) != size:
             raise ValueError(f"{len(codes)} categories of {key} for a size of {size}")
         labels = [str(category.get("label", {}).get(code, code)) for code in codes]
@@ -84,11 +84,11 @@ def _table(dataset: dict[str, Any], context: Context) -> Table:
                 at
             ]
     if dated:
-        *_, key, periods = max(dated, key=lambda found: found[:2])
+        *_, key, dates = max(dated, key=lambda found: found[:2])
         del columns[key]
     dimensions = list(columns)
     if dated:
-        columns["period"] = periods
+        columns["period"] = dates
     columns["estimate"] = _each(values, cells)
     frame = pd.DataFrame(
         units | columns | {"OBS_STATUS": _each(status, cells)}, index=np.array(cells) + 1, dtype=object

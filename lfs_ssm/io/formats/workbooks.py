@@ -72,8 +72,8 @@ def _check_extents(archive: zipfile.ZipFile, context: Context) -> None:
     """The reader allocates a sheet's whole rectangle, so one stray cell far away must be caught first."""
     for part in archive.namelist():
         if part == "content.xml":
-            for _, rows, columns, _ in open_document_cells(archive):
-                _check_extent(rows.stop, columns.stop, context)
+            for _, down, across, _ in open_document_cells(archive):
+                _check_extent(down.stop, across.stop, context)
         if re.fullmatch(r"xl/worksheets/[^/]+\.xml", part):
             with archive.open(part) as stream:
                 stated = _DIMENSION.search(stream.read(4096))

@@ -69,7 +69,8 @@ def read_columns(
     selected. Otherwise `select` applies, and may leave no row.
     """
     context = context_for(source, options)
-    renamed, seen = context.options.columns, []
+    renamed = context.options.columns
+    seen: list[str] = []
     conditions = selected_columns(context) if rows is None else []
 
     def choose(names: list[str]) -> list[str]:

@@ -76,7 +76,15 @@ def table_from(
 
     with announcing(context):
         context.unused(
-            "wide", "panels", "first_interview", "seasonally_adjusted", reason="a plain table is read"
+            "wide",
+            "panels",
+            "first_interview",
+            "seasonally_adjusted",
+            "window",
+            "aggregate",
+            "merge",
+            "borders",
+            reason="a plain table is read",
         )
         table = load(source, wanted, suits, context)
         found = match_columns(table, wanted + mapped + substitutes, context, years_as_periods=True)
