@@ -57,9 +57,9 @@ INTERNAL = {
     "Measure": {"values"},
     "Model": {"parts"},
     "ModelFile": {"choose_data", "stated_model"},
-    "PanelDesign": {"linking", "totals_in"},
+    "PanelDesign": {"keys", "linking", "totals_in"},
     "Truth": {"full_scale"},
-    "Vintage": {"__init__", "assemble", "digests", "fitted", "load", "settings"},
+    "Vintage": {"__init__", "assemble", "digests", "fitted", "load", "modelled", "settings"},
 }
 
 

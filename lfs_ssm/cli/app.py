@@ -1,5 +1,6 @@
 """Assembles the commands and turns errors into messages and exit codes."""
 
+import copy
 import gc
 import importlib
 import io
@@ -26,7 +27,36 @@ def _bare_flags(parameters: list[Any]) -> list[Any]:
     return parameters
 
 
+def _takes_one_value(parameter: Any) -> bool:
+    return parameter.param_type_name == "option" and not parameter.multiple and not parameter.is_flag
+
+
+def _without_last(words: list[str], unwanted: list[str]) -> list[str]:
+    kept = words[::-1]
+    for word in unwanted:
+        kept.remove(word)
+    return kept[::-1]
+
+
 class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        # Parsed once with every option repeatable, since the parser would otherwise keep only the last value.
+        trial = copy.copy(self)
+        trial.params = [copy.copy(item) for item in self.params]
+        single = [item for item in trial.params if _takes_one_value(item)]
+        for option in single:
+            option.multiple = True
+        values, extra, order = trial.make_parser(ctx).parse_args(args=list(args))
+        for option in single:
+            if len(given := list(dict.fromkeys(values.get(option.name) or ()))) > 1:
+                raise InputError(
+                    f"{option.opts[0]} is given twice, as {given[0]!r} and {given[1]!r}. Keep one."
+                )
+        # A shell turns --data *.csv into many words, of which the option itself gets only the first.
+        if extra and any("--data" in option.opts for option in order):
+            args = _without_last(args, extra) + [f"--data={word}" for word in extra]
+        return super().parse_args(ctx, args)
+
     def get_params(self, ctx: Any) -> list[Any]:
         return _bare_flags(super().get_params(ctx))
 

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that `fit` wrote.")]
 DataOption = Annotated[
-    Path | None, typer.Option("--data", metavar="FILE", help="Use this in place of the model file's data.")
+    list[Path] | None,
+    typer.Option(
+        "--data",
+        metavar="PATH",
+        help="A file, folder or pattern, in place of the model file's data. Repeatable.",
+    ),
 ]
 RotationOption = Annotated[
     str | None,

@@ -7,7 +7,7 @@ import zlib
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -46,8 +46,17 @@ class ChainState:
     history: pd.DataFrame
     deviations: np.ndarray
 
+    @property
+    def last_period(self) -> pd.Period:
+        return self.history["period"].max()
+
+    @property
+    def identifiers(self) -> Literal["plain", "as typed"]:
+        """The stored keys are hashes, so a chain must go on matching identifiers as it began."""
+        return self.settings["design"]["identifiers"]
+
     def __repr__(self) -> str:
-        return f"ChainState(up to {self.history['period'].max()})"
+        return f"ChainState(up to {self.last_period})"
 
     def to_bytes(self) -> bytes:
         """The archive that `lfs_ssm.stored.composite_state` describes."""

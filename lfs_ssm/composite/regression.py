@@ -4,7 +4,8 @@ import copy
 import json
 import os
 from collections import Counter
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,24 @@ import pandas as pd
 
 from lfs_ssm.composite.chain import ChainState, Link
 from lfs_ssm.composite.regression_step import CompositeControls, Step
-from lfs_ssm.messages import InputError, collect_notices, notify
+from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.periods import frequency_of
 from lfs_ssm.survey.validation import AGGREGATE
 from lfs_ssm.weighting import records
 from lfs_ssm.weighting.design import indicator
-from lfs_ssm.weighting.tabulation import YEARS_OF_LAGS, stationary, summarise_by_period
-from lfs_ssm.weighting.waves import Bootstrap, Measure, PanelDesign, standardise, waves, within_period
+from lfs_ssm.weighting.tabulation import YEARS_OF_LAGS, OnWeights, stationary
+from lfs_ssm.weighting.waves import (
+    Bootstrap,
+    Measure,
+    PanelDesign,
+    Part,
+    Remarks,
+    Wave,
+    by_period,
+    summarise_by_period,
+    waves,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,66 +67,111 @@ def modified_regression(
 ) -> ModifiedRegression:
     """Weight each period in turn, and every replicate through the whole chain, then estimate `measure`.
 
-    Without `design.totals`, each group of `controls.by` is held at the size that its weights give.
-    With `resume` (an earlier result's `state`, or its file), `persons` holds only the new periods.
+    Parameters
+    ----------
+    persons : DataFrame
+        One row an interview, with `period`, and `region` if there is more than one.
+    measure : Measure or str
+        A column's name stands for its mean.
+    design : PanelDesign
+        It needs `person` and `replicates`. Without `totals`, each group of `controls.by` is held at the size
+        that its weights give.
+    controls : CompositeControls
+    resume : ChainState or path, optional
+        An earlier result's `state`, or its file. `persons` then holds only the new periods.
+
+    Returns
+    -------
+    ModifiedRegression
+        `table` has period, region, estimate, se, change, change_se, labour_force and n.
+
+    Raises
+    ------
+    InputError
+        If a record is bad, nobody is linked, or the state was made with other settings.
+    ConvergenceError
+        If a period's weights cannot meet the controls.
     """
     measure = Measure(measure) if isinstance(measure, str) else measure
+    state = resume if resume is None or isinstance(resume, ChainState) else ChainState.load(resume)
+    if state is not None:
+        design = replace(design, identifiers=state.identifiers)
+    weights = np.empty(len(persons))
+
+    def keep(wave: Wave, final: np.ndarray) -> None:
+        weights[wave.rows] = final
+
+    result = run_chain([(persons, design)], measure, controls, state=state, on_weights=keep)
+    return replace(result, weights=pd.Series(weights, index=persons.index, name="weight"))
+
+
+def run_chain(
+    parts: Iterable[Part],
+    measure: Measure,
+    controls: CompositeControls,
+    *,
+    state: ChainState | None = None,
+    regions: Iterable[str] = (),
+    on_weights: OnWeights | None = None,
+) -> ModifiedRegression:
+    """`modified_regression`, with one part in memory at a time. The weights go to `on_weights` and are not kept."""
+    links: list[Link] = []
+    tables, deviations = [], []
+    bootstrap = Bootstrap.empty()
+    if state is not None:
+        links, bootstrap = list(state.links), copy.copy(state.bootstrap) or bootstrap
+        tables, deviations, regions = [state.history], [state.deviations], state.history["region"].unique()
+    settings: dict[str, Any] = {}
+    counts = Counter[str]()
+    remarks: Remarks = {}
+    for wave in waves(parts, bootstrap=bootstrap, regions=regions):
+        now = wave.period.ordinal
+        if not settings:
+            _check_design(wave.plan)
+            settings, began = _settings(wave, measure, controls), now
+            if state is not None:
+                _check_resumable(state, settings, wave)
+                began = state.history["period"].min().ordinal
+        previous = next((link for link in links if link.ordinal == now - controls.lag), None)
+        with by_period(wave.period, remarks):
+            if previous is None and now - controls.lag >= began:
+                notify("the earlier period has no records, so the chain starts again from ordinary weights.")
+            step = Step(wave, controls, counts)
+            columns, link = step.run(previous)
+            table, spread = _estimates(step, columns, measure)
+        links = [*(link for link in links if link.ordinal > now - controls.lag), link]
+        counts.update(negative=int((columns[:, 0] < 0).sum()))
+        if on_weights:
+            on_weights(wave, columns[:, 0])
+        tables.append(table)
+        deviations.append(spread)
+        # The replicates' weights are the largest arrays, and must go before the next period's are made.
+        del wave, step, columns
+    summarise_by_period(remarks)
+    _report(counts)
+    history, drawn = pd.concat(tables, ignore_index=True), bootstrap if len(bootstrap.keys) else None
+    return chain_result(ChainState(settings, tuple(links), drawn, history, np.vstack(deviations)))
+
+
+def _check_design(design: PanelDesign) -> None:
     if not design.person:
         raise InputError("Modified regression links people over time. Name the columns of `person`.")
     if design.replicates is None:
         raise InputError(
             "Modified regression takes its variances from replicates. Set replicates, say to 200."
         )
-    data = standardise(persons, design)
-    settings = _settings(data, measure, design, controls)
-    links: list[Link] = []
-    tables, deviations = [], []
-    bootstrap = Bootstrap.empty(design.replicates) if isinstance(design.replicates, int) else None
-    if resume is not None:
-        state = resume if isinstance(resume, ChainState) else ChainState.load(resume)
-        _check_resumable(state, settings, data)
-        links, bootstrap = list(state.links), copy.copy(state.bootstrap)
-        tables, deviations = [state.history], [state.deviations]
-    began = (tables[0] if tables else data)["period"].min().ordinal
-
-    weights, counts = np.empty(len(data)), Counter[str]()
-    remarks: dict[str, list[pd.Period]] = {}
-    for wave in waves(data, design, bootstrap):
-        now = wave.period.ordinal
-        previous = next((link for link in links if link.ordinal == now - controls.lag), None)
-        with within_period(wave.period), collect_notices(quiet=True) as notices:
-            if previous is None and now - controls.lag >= began:
-                notify("the earlier period has no records, so the chain starts again from ordinary weights.")
-            step = Step(wave, design, controls, counts)
-            columns, link = step.run(previous)
-            table, spread = _estimates(step, columns, measure)
-        for notice in notices:
-            remarks.setdefault(notice, []).append(wave.period)
-        links = [*(link for link in links if link.ordinal > now - controls.lag), link]
-        weights[wave.rows] = columns[:, 0]
-        tables.append(table)
-        deviations.append(spread)
-    summarise_by_period(remarks)
-    _report(counts, weights)
-    state = ChainState(
-        settings, tuple(links), bootstrap, pd.concat(tables, ignore_index=True), np.vstack(deviations)
-    )
-    return _result(state, pd.Series(weights, index=persons.index, name="weight"))
 
 
-def _settings(
-    data: pd.DataFrame, measure: Measure, design: PanelDesign, controls: CompositeControls
-) -> dict[str, Any]:
-    sampling = {name: value for name, value in vars(design).items() if name != "totals"}
+def _settings(wave: Wave, measure: Measure, controls: CompositeControls) -> dict[str, Any]:
+    sampling = {name: value for name, value in vars(wave.plan).items() if name != "totals"}
     sampling |= {
         name: records.as_list(sampling[name]) for name in ("strata", "cluster", "person", "household")
     }
     settings = {"measure": asdict(measure), "design": sampling, "controls": asdict(controls)}
-    frequency = data["period"].iloc[0].freqstr
-    return json.loads(json.dumps(settings | {"frequency": frequency}, default=list))
+    return json.loads(json.dumps(settings | {"frequency": wave.period.freqstr}, default=list))
 
 
-def _check_resumable(state: ChainState, settings: dict[str, Any], data: pd.DataFrame) -> None:
+def _check_resumable(state: ChainState, settings: dict[str, Any], wave: Wave) -> None:
     if state.settings["frequency"] != settings["frequency"]:
         raise InputError("The stored state and the new records differ in frequency. Check the periods.")
     for part in ("measure", "design", "controls"):
@@ -125,11 +181,10 @@ def _check_resumable(state: ChainState, settings: dict[str, Any], data: pd.DataF
                     f"The stored state was made with {name} = {stored}, not {value}. "
                     "Keep the settings, or run the whole history again."
                 )
-    last = state.history["period"].max()
     records.refuse(
-        data,
-        (data["period"] <= last).to_numpy(),
-        f"the stored state already reaches {last}",
+        wave.design.data,
+        np.full(len(wave.rows), wave.period <= state.last_period),
+        f"the stored state already reaches {state.last_period}",
         "Give only later periods, or run the whole history again.",
     )
 
@@ -137,7 +192,7 @@ def _check_resumable(state: ChainState, settings: dict[str, Any], data: pd.DataF
 def _estimates(step: Step, weights: np.ndarray, measure: Measure) -> tuple[pd.DataFrame, np.ndarray]:
     top, base = np.zeros((2, len(weights)))
     top[step.alive], base[step.alive] = measure.values(step.data[step.alive])
-    region, names = pd.factorize(np.asarray(step.data["region"], dtype=object), sort=True)
+    region, names = step.data["region"].array.codes.astype(int), step.data["region"].array.categories
 
     def summed(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         sums = indicator(region, values) @ columns
@@ -161,7 +216,7 @@ def _estimates(step: Step, weights: np.ndarray, measure: Measure) -> tuple[pd.Da
     return table, deviations
 
 
-def _report(counts: Counter[str], weights: np.ndarray) -> None:
+def _report(counts: Counter[str]) -> None:
     if "found" in counts and not counts["found"]:
         raise InputError(
             "Nobody is linked to the earlier period. Check `person`, and `lag`, the periods between "
@@ -176,11 +231,12 @@ def _report(counts: Counter[str], weights: np.ndarray) -> None:
     for name, treatment in treatments.items():
         if counts[name]:
             notify(f"{treatment}: {counts[name]:,}.")
-    if (weights < 0).any():
-        notify(f"Composite weights below zero: {(weights < 0).sum():,}. Raking or bounds prevent that.")
+    if counts["negative"]:
+        notify(f"Composite weights below zero: {counts['negative']:,}. Raking or bounds prevent that.")
 
 
-def _result(state: ChainState, weights: pd.Series) -> ModifiedRegression:
+def chain_result(state: ChainState) -> ModifiedRegression:
+    """The estimates that a state holds. It has no weights."""
     history, deviations = state.history, state.deviations
     ordinals, names = history["period"].array.asi8, history["region"].to_numpy(dtype=object)
     rows = pd.MultiIndex.from_arrays([ordinals, names])
@@ -208,7 +264,7 @@ def _result(state: ChainState, weights: pd.Series) -> ModifiedRegression:
     return ModifiedRegression(
         table[regional].reset_index(drop=True),
         table[~regional].reset_index(drop=True),
-        weights,
+        pd.Series([], dtype=float, name="weight"),
         stationary(np.array(correlations)),
         state,
     )

@@ -19,7 +19,7 @@ from lfs_ssm.weighting.design import group_means, indicator
 from lfs_ssm.weighting.newton import times_rows
 from lfs_ssm.weighting.records import Columns
 from lfs_ssm.weighting.solver import calibrate_weights
-from lfs_ssm.weighting.waves import PanelDesign, Wave, totals_of_weights
+from lfs_ssm.weighting.waves import Wave, totals_of_weights
 
 _AGE_STEPS = (-1, 2)  # years by which a linked person's reported age may move
 
@@ -71,9 +71,8 @@ class CompositeControls:
 class Step:
     """A period's records. `weights` has the full sample in column 0 and then each replicate."""
 
-    def __init__(
-        self, wave: Wave, design: PanelDesign, controls: CompositeControls, counts: Counter[str]
-    ) -> None:
+    def __init__(self, wave: Wave, controls: CompositeControls, counts: Counter[str]) -> None:
+        design = wave.plan
         self.wave, self.design, self.controls, self.counts = wave, design, controls, counts
         self.data = data = wave.design.data
         self.alive = ~records.flags(data, controls.deaths)
@@ -81,13 +80,13 @@ class Step:
         self.values[self.alive] = np.column_stack(
             [records.numbers(data[self.alive], v) for v in controls.variables]
         )
-        self.persons = records.keys(data, design.person)
+        self.persons = design.keys(data, design.person)
         grouping = [*records.as_list(controls.by), *records.as_list(controls.impute_by)]
-        self.groups, self.group = np.unique(records.keys(data, grouping), return_inverse=True)
+        self.groups, self.group = np.unique(design.keys(data, grouping), return_inverse=True)
         self.sex = np.zeros(len(data), np.uint64)
         if controls.sex:
             known = records.text(data[records.require(data, controls.sex)[0]]) != ""
-            self.sex[known] = records.keys(data[known], controls.sex)
+            self.sex[known] = design.keys(data[known], controls.sex)
         self.age = np.full(len(data), np.nan)
         if controls.age:
             known = data[records.require(data, controls.age)[0]].notna().to_numpy()
@@ -141,7 +140,7 @@ class Step:
             tables = self.design.totals_in(self.wave.period)
         if not tables:
             return Controls(sparse.csr_array((len(self.data), 0)), np.empty(0), [])
-        known = match_controls(living, tables)
+        known = match_controls(living, tables, self.start[self.alive, 0])
         return Controls(
             indicator(np.flatnonzero(self.alive), count=len(self.data)) @ known.x, known.totals, known.names
         )

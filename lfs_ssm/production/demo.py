@@ -6,7 +6,7 @@ from pathlib import Path
 from lfs_ssm.io import write_csv
 from lfs_ssm.messages import InputError
 from lfs_ssm.production.release import check_destination, current, fit_release, update_release
-from lfs_ssm.production.vintages.fitted import Progress
+from lfs_ssm.production.sources import Progress
 from lfs_ssm.production.vintages.folder import remove_report, write_file
 from lfs_ssm.production.vintages.outcome import Release
 from lfs_ssm.production.vintages.store import STORE_NAME, open_store

@@ -9,14 +9,15 @@ from typing import Any
 import pandas as pd
 
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.production.drafts.drafting import Permissions, draft_fit, draft_update, forecasts
+from lfs_ssm.production.drafts.drafting import Estimation, Permissions, draft_fit, draft_update, forecasts
 from lfs_ssm.production.model_files.choices import FitChoices, Options, takes_fit_choices
 from lfs_ssm.production.model_files.model_file import ModelFile, as_model_file, is_model_file
-from lfs_ssm.production.model_files.settings import Data, Settings
+from lfs_ssm.production.model_files.reading import read_data
+from lfs_ssm.production.model_files.settings import Settings
+from lfs_ssm.production.sources import Data, Progress
 from lfs_ssm.production.vintages import encoding
 from lfs_ssm.production.vintages import folder as files
 from lfs_ssm.production.vintages.display import make_pages
-from lfs_ssm.production.vintages.fitted import FittedSeries, Progress
 from lfs_ssm.production.vintages.outcome import Forecast, Release
 from lfs_ssm.production.vintages.store import STORE_NAME, Store, check_folder, open_store, refuse_batch_folder
 from lfs_ssm.production.vintages.vintage import Vintage
@@ -68,16 +69,20 @@ def fit_release(
     plan, data = FitChoices(**choices).plan(source)
     plan = replace(plan, settings=plan.settings.changed(title=title, unit=unit))
     check_destination(out)
-    fitted = FittedSeries.estimate(plan.model, plan.settings.read_surveys(data), progress)
+    estimation = Estimation.of(
+        plan.model, read_data(plan.settings, data, progress=progress), plan.settings, progress
+    )
     draft = None
     if not (out / STORE_NAME).exists():
         # Tables are computed on first use and can still fail, so they come before the folder does.
-        draft = draft_fit(fitted, plan.settings, number=1, previous=None)
+        draft = draft_fit(estimation, plan.settings, number=1, previous=None)
         files.protect_inputs(out, draft.files, [data, *plan.files])
     with open_store(out, create=True) as store:
         with store.locked():
             if draft is None or not store.is_new():
-                draft = draft_fit(fitted, plan.settings, number=store.next_number(), previous=current(store))
+                draft = draft_fit(
+                    estimation, plan.settings, number=store.next_number(), previous=current(store)
+                )
                 files.protect_inputs(out, draft.files, [data, *plan.files])
             store.add(draft.record)
         return refresh(store, Release(draft, out, "stored"), report=report, progress=progress)
@@ -108,12 +113,41 @@ def update_release(
     report: bool = True,
     progress: Progress = None,
 ) -> Release:
-    """Add new periods to the current vintage in `folder`, with its parameters held unless `refit`.
+    """Add new periods to the current vintage. With nothing new, the files are repaired and no vintage is added.
 
-    `data` holds the new periods, alone or after the old ones, and is read as the fit's data were; `options`
-    change that for this file only. `model_file` brings newer auxiliary tables, events or settings. Changed
-    past data need `revise`, a missing region or period `allow_missing`, and what looks like a change of unit
-    `allow_jump`. With nothing new, the files are repaired and no vintage is added.
+    Parameters
+    ----------
+    folder : path
+        The folder that `fit_release` wrote.
+    data : path, sequence of paths, DataFrame or Survey, optional
+        The new periods, alone or after the old ones, read as the fit's data were. A path may be a file, a
+        folder, a pattern or a model file that names the data.
+    model_file : path or ModelFile, optional
+        Brings newer auxiliary tables, events or settings.
+    options : ReadOptions or mapping, optional
+        Reading options for this delivery only.
+    refit : bool, default False
+        Estimate the parameters again, in place of holding them.
+    revise, allow_missing, allow_jump : bool, default False
+        Accept changed past data; a region or period with no data; and what looks like a change of unit.
+    dry_run : bool, default False
+        Return the release without storing it.
+    report : bool, default True
+        Whether to write report.html.
+    progress : callable, optional
+        Called with a stage's name and the fraction of it that is done.
+
+    Returns
+    -------
+    Release
+        Its `status` is "stored", "unchanged" or "dry run".
+
+    Raises
+    ------
+    InputError
+        If the data are bad, or need one of the permissions above. Nothing is stored then.
+    OSError
+        If the folder cannot be written.
     """
     folder = Path(folder)
     if is_model_file(data):
@@ -133,7 +167,9 @@ def update_release(
         like = next(iter(previous.surveys.values()))
         draft = draft_update(
             previous,
-            None if data is None else settings.reading(options).read_surveys(data, like=like),
+            None
+            if data is None
+            else read_data(settings.reading(options), data, like=like, progress=progress),
             number=store.next_number(),
             permissions=permissions,
             settings=settings,

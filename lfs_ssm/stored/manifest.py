@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from lfs_ssm.stored.schema import Schema
 
-ColumnType = Literal["month", "quarter", "number", "integer", "boolean", "text"]
+ColumnType = Literal["month", "quarter", "year", "number", "integer", "boolean", "text"]
 
 
 class SurveyFacts(Schema):
@@ -16,6 +16,8 @@ class SurveyFacts(Schema):
     seasonally_adjusted: bool
     unit: str | None
     source: str
+    annotations: dict[str, Any] = {}
+    """As `Survey.annotations` gives them: the window, flagged breaks and the file's own aggregates."""
 
 
 class Digests(Schema):

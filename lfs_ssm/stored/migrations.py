@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from lfs_ssm.messages import InputError
+from lfs_ssm.stored.vintage_steps import bootstrap_keeps_its_keys, chain_keeps_its_keys
 
 Plain = dict[str, Any]
 
 MIGRATIONS: dict[str, tuple[Callable[[Plain], Plain], ...]] = {
     "fit": (),
-    "vintage": (),
-    "composite": (),
+    "vintage": (bootstrap_keeps_its_keys,),
+    "composite": (chain_keeps_its_keys,),
 }
 """For each kind of document, the steps from format 1 to 2, from 2 to 3, and so on."""
 

@@ -1,21 +1,31 @@
 """Person records to panel estimates, with their design covariances between panels and over time."""
 
 from collections import deque
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from lfs_ssm.messages import InputError, collect_notices, notify
+from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey.periods import frequency_of
+from lfs_ssm.survey.problems import listing
 from lfs_ssm.survey.validation import AGGREGATE
 from lfs_ssm.weighting.calibration import calibrate
-from lfs_ssm.weighting.design import Design, centred_totals, indicator
-from lfs_ssm.weighting.waves import Measure, PanelDesign, Wave, standardise, waves, within_period
+from lfs_ssm.weighting.cells import Cells, Deviations, estimate_cells
+from lfs_ssm.weighting.waves import (
+    Measure,
+    PanelDesign,
+    Part,
+    Remarks,
+    Wave,
+    by_period,
+    summarise_by_period,
+    waves,
+)
 
 YEARS_OF_LAGS = 2
+OnWeights = Callable[[Wave, np.ndarray], None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,19 +46,7 @@ class Tabulation:
     kind: str
 
     def __repr__(self) -> str:
-        return f"Tabulation of {len(self.weights):,} records\n{self.table}"
-
-
-@dataclass(frozen=True, eq=False)
-class _PeriodCells:
-    """One period. Cells run over each region's panels and then the region itself; the last is the whole."""
-
-    period: pd.Period
-    estimate: np.ndarray
-    base: np.ndarray
-    n: np.ndarray
-    deviations: Any
-    sources: np.ndarray | None
+        return f"Tabulation\n{self.table}"
 
 
 def tabulate(
@@ -56,185 +54,221 @@ def tabulate(
 ) -> Tabulation:
     """Estimate a total, mean or ratio for every period, region and panel of some records.
 
-    A column's name as `measure` stands for its mean. Without a column `panel`, there is one estimate a
-    period.
+    Parameters
+    ----------
+    persons : DataFrame
+        One row an interview, with `period`, and `region` and `panel` if there is more than one.
+    measure : Measure or str
+        A column's name stands for its mean.
+    design : PanelDesign, optional
+        By default, independent records with the column `weight`.
+
+    Returns
+    -------
+    Tabulation
+        `table` has period, region, panel, estimate, se, labour_force and n.
+
+    Raises
+    ------
+    InputError
+        With the row of the first bad record.
+    ConvergenceError
+        If a period cannot be calibrated.
     """
     measure = Measure(measure) if isinstance(measure, str) else measure
-    design = design or PanelDesign()
-    if design.totals is None and (design.method != "linear" or design.bounds):
-        raise InputError("A calibration method or bounds need totals to calibrate to. Give them too.")
-    data = standardise(persons, design)
-    region, regions = pd.factorize(np.asarray(data["region"], dtype=object), sort=True)
-    panel = data["panel"].to_numpy() - 1 if "panel" in data else np.zeros(len(data), dtype=int)
-    width = int(panel.max()) + 2
-    top, base = measure.values(data)
-    linked = bool(design.linking) or not isinstance(design.replicates, int | None)
-    periods = pd.period_range(data["period"].min(), data["period"].max())
-    lags = min(YEARS_OF_LAGS * frequency_of(periods), len(periods) - 1) if linked else 0
-    if not linked and len(periods) > 1:
+    weights = np.empty(len(persons))
+
+    def keep(wave: Wave, final: np.ndarray) -> None:
+        weights[wave.rows] = final
+
+    result = tabulate_parts([(persons, design or PanelDesign())], measure, on_weights=keep)
+    return replace(result, weights=pd.Series(weights, index=persons.index, name="weight"))
+
+
+def panel_estimates(parts: Iterable[Part], measure: Measure, *, regions: Iterable[str] = ()) -> pd.DataFrame:
+    """A tabulation's `table` alone, which is much quicker than the covariances."""
+    cells = [cells for _, cells, _ in _each_period(parts, measure, regions, deviations=False)]
+    return _table(_Grid.of(cells), measure)
+
+
+def tabulate_parts(
+    parts: Iterable[Part], measure: Measure, *, on_weights: OnWeights | None = None
+) -> Tabulation:
+    """`tabulate`, with one part in memory at a time. Each period's weights go to `on_weights` and are not kept."""
+    cells, pairs, recent = [], [], deque[tuple[Cells, Deviations]]()
+    for wave, now, deviations in _each_period(parts, measure, (), deviations=True):
+        assert deviations is not None
+        if on_weights:
+            on_weights(wave, wave.design.weights)
+        linked = bool(wave.plan.linking) or not isinstance(wave.plan.replicates, int | None)
+        longest = YEARS_OF_LAGS * frequency_of(now.period) if linked else 0
+        cells.append(now)
+        recent.append((now, deviations))
+        while now.period.ordinal - recent[0][0].period.ordinal > longest:
+            recent.popleft()
+        pairs += [_Pair.of(now, earlier, deviations.covariance(before)) for earlier, before in recent]
+    grid = _Grid.of(cells)
+    if not linked and len(grid.periods) > 1:
         notify(
             "No cluster, household or person is named: records count as independent, and changes get no se."
         )
+    blocks, whole = _on_grid(pairs, grid, min(longest, len(grid.periods) - 1))
+    table, direct = _table(grid, measure), _direct(grid, blocks, whole)
+    covariance, correlation, autocorrelation = _over_time(grid.periods, grid.regions, blocks, grid.sd)
+    if not grid.has_panels:
+        covariance, correlation = (
+            frame.drop(columns=["panel", "earlier_panel"]) for frame in (covariance, correlation)
+        )
+    unkept = pd.Series([], dtype=float, name="weight")
+    return Tabulation(table, direct, covariance, correlation, autocorrelation, unkept, measure.kind)
 
-    cells = len(regions) * width + 1
-    estimate, bases, counts = np.full((3, len(periods), cells), np.nan)
-    blocks = np.full((len(periods), lags + 1, len(regions), width, width), np.nan)
-    whole = np.full((len(periods), lags + 1), np.nan)
-    weights, recent = np.empty(len(data)), deque[_PeriodCells](maxlen=lags + 1)
-    remarks: dict[str, list[pd.Period]] = {}
-    for wave in waves(data, design):
-        with within_period(wave.period), collect_notices(quiet=True) as notices:
-            weighted = _calibrated(wave, design)
-        for notice in notices:
-            remarks.setdefault(notice, []).append(wave.period)
-        weights[wave.rows] = weighted.weights
-        start = region[wave.rows] * width
-        members = np.stack([start + panel[wave.rows], start + width - 1, np.full(len(start), cells - 1)])
-        now = _estimate(wave, weighted, members, cells, top[wave.rows], base[wave.rows], measure.total)
-        at = wave.period.ordinal - periods[0].ordinal
-        estimate[at], bases[at], counts[at] = now.estimate, now.base, now.n
-        recent.append(now)
-        for earlier in recent:
-            if (lag := now.period.ordinal - earlier.period.ordinal) <= lags:
-                blocks[at, lag], whole[at, lag] = _covariances(now, earlier, width)
+
+def _each_period(
+    parts: Iterable[Part], measure: Measure, regions: Iterable[str], *, deviations: bool
+) -> Iterator[tuple[Wave, Cells, Deviations | None]]:
+    remarks: Remarks = {}
+    for wave in waves(parts, regions=regions):
+        with by_period(wave.period, remarks):
+            wave = _calibrated(wave)
+        yield wave, *estimate_cells(wave, measure, deviations=deviations)
     summarise_by_period(remarks)
 
-    variance = np.c_[np.einsum("trjj->trj", blocks[:, 0]).reshape(len(periods), -1), whole[:, 0]]
-    lagged = np.full(variance.shape, np.nan)
-    if lags:
-        lagged = np.c_[np.einsum("trjj->trj", blocks[:, 1]).reshape(len(periods), -1), whole[:, 1]]
-    table, direct = _tables(periods, list(regions), estimate, variance, lagged, bases, counts)
-    sd = np.sqrt(np.where(np.isnan(estimate), np.nan, variance))[:, :-1].reshape(len(periods), -1, width)
-    covariance, correlation, autocorrelation = _over_time(periods, regions, blocks, sd)
-    if measure.total:
-        _warn_of_competing_panels(sd)
-    if "panel" not in data:
-        table, covariance, correlation = (
-            frame.drop(columns=["panel", "earlier_panel"], errors="ignore")
-            for frame in (table, covariance, correlation)
+
+def _calibrated(wave: Wave) -> Wave:
+    plan = wave.plan
+    if plan.totals is None:
+        if plan.method != "linear" or plan.bounds:
+            raise InputError("A calibration method or bounds need totals to calibrate to. Give them too.")
+        return wave
+    totals = plan.totals_in(wave.period)
+    result = calibrate(wave.design, totals, method=plan.method, bounds=plan.bounds, household=plan.household)
+    return replace(wave, design=result.design)
+
+
+@dataclass(frozen=True, eq=False)
+class _Grid:
+    """Every period's cells, among those of all regions and panels: `values` are [period, cell]."""
+
+    periods: pd.PeriodIndex
+    regions: np.ndarray
+    width: int
+    has_panels: bool
+    values: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, cells: list[Cells]) -> "_Grid":
+        periods = pd.period_range(cells[0].period, cells[-1].period)
+        regions = np.array(sorted({name for own in cells for name in own.regions}), dtype=object)
+        width = max(own.width for own in cells)
+        shape = len(periods), len(regions) * width + 1
+        values = {name: np.full(shape, np.nan) for name in ("estimate", "variance", "base", "n", "lone")}
+        for own in cells:
+            start = np.searchsorted(regions, own.regions)[:, None] * width
+            places = np.append(start + _columns(own.width, width), -1)
+            for name, array in values.items():
+                array[own.period.ordinal - periods[0].ordinal, places] = getattr(own, name)
+        return cls(periods, regions, width, cells[0].has_panels, values)
+
+    @property
+    def sd(self) -> np.ndarray:
+        """[period, region, panel and then the region]"""
+        variance = np.where(np.isnan(self.values["estimate"]), np.nan, self.values["variance"])
+        return np.sqrt(variance)[:, :-1].reshape(len(self.periods), -1, self.width)
+
+    def frame(self, **measures: np.ndarray) -> pd.DataFrame:
+        """The cells that have an estimate. A region and the whole are in panel 0."""
+        estimate, width, count = self.values["estimate"], self.width, len(self.periods)
+        frame = pd.DataFrame(
+            {
+                "period": self.periods.repeat(estimate.shape[1]),
+                "region": np.tile([*np.repeat(self.regions, width), AGGREGATE], count),
+                "panel": np.tile([*np.tile([*range(1, width), 0], len(self.regions)), 0], count),
+                "estimate": estimate.ravel(),
+                **{name: array.ravel() for name, array in measures.items()},
+                "labour_force": self.values["base"].ravel(),
+                "n": np.nan_to_num(self.values["n"]).ravel().astype(int),
+            }
         )
-    final = pd.Series(weights, index=persons.index, name="weight")
-    return Tabulation(table, direct, covariance, correlation, autocorrelation, final, measure.kind)
+        frame = frame[frame["estimate"].notna()]
+        if frame.empty:
+            raise InputError("No record has both a weight and a denominator above zero. Check those columns.")
+        return frame
 
 
-def summarise_by_period(remarks: dict[str, list[pd.Period]], shown: int = 4) -> None:
-    """Give each distinct notice of a loop over periods once."""
-    for notice, periods in list(remarks.items())[:shown]:
-        others = f" and {len(periods) - 1} more periods" if len(periods) > 1 else ""
-        notify(f"{periods[0]}{others}: {notice}")
-    if rest := list(remarks.items())[shown:]:
-        kinds = dict.fromkeys(notice.split(":")[0] for notice, _ in rest)
-        notify(f"{len(rest)} more notices of these kinds, from {rest[0][1][0]} on: {'; '.join(kinds)}.")
+def _columns(own_width: int, width: int) -> np.ndarray:
+    """Where a period's panels, and then the region, stand among those of all periods."""
+    return np.append(np.arange(own_width - 1), width - 1)
 
 
-def _calibrated(wave: Wave, design: PanelDesign) -> Design:
-    if design.totals is None:
-        return wave.design
-    totals = design.totals_in(wave.period)
-    return calibrate(
-        wave.design, totals, method=design.method, bounds=design.bounds, household=design.household
-    ).design
+@dataclass(frozen=True, eq=False)
+class _Pair:
+    """The covariances of two periods: a block for each region that both have, and the aggregate's."""
+
+    period: pd.Period
+    lag: int
+    regions: np.ndarray
+    blocks: np.ndarray
+    whole: float
+
+    @classmethod
+    def of(cls, now: Cells, earlier: Cells, covariance: np.ndarray) -> "_Pair":
+        regions, here, there = np.intersect1d(now.regions, earlier.regions, return_indices=True)
+        cube = covariance[:-1, :-1].reshape(len(now.regions), now.width, len(earlier.regions), earlier.width)
+        lag = now.period.ordinal - earlier.period.ordinal
+        return cls(now.period, lag, regions, cube[here, :, there], covariance[-1, -1])
 
 
-def _estimate(
-    wave: Wave,
-    design: Design,
-    members: np.ndarray,
-    cells: int,
-    top: np.ndarray,
-    base: np.ndarray,
-    total: bool,
-) -> _PeriodCells:
-    def summing(values: np.ndarray) -> Any:
-        columns = np.tile(np.arange(members.shape[1]), len(members))
-        entries = np.broadcast_to(values, members.shape).ravel()
-        return sparse.csr_array((entries, (members.ravel(), columns)), shape=(cells, members.shape[1]))
-
-    tops, bases = summing(top), summing(base)
-    size, n = bases @ design.weights, bases.astype(bool) @ (design.weights != 0).astype(float)
-    divisor = np.where(size > 0, 1.0 if total else size, np.nan)
-    estimate = tops @ design.weights / divisor
-    if design.replicates is None:
-        scores = summing(top if total else np.nan_to_num((top - estimate[members] * base) / divisor[members]))
-        deviations, sources = _linearised_deviations(design, scores), wave.cluster_keys
-    else:
-        replicated = tops @ design.replicates.weights
-        if not total:
-            sizes = bases @ design.replicates.weights
-            lost = sizes <= 0
-            # A replicate that leaves a small cell empty says nothing about it; the others stand in.
-            replicated = np.where(lost, estimate[:, None], replicated / np.where(lost, 1.0, sizes))
-        deviations = np.nan_to_num(design.replicates.deviations(estimate, replicated))
-        if not total:
-            deviations /= np.sqrt(np.maximum(1 - lost.mean(axis=1), 1e-9))[:, None]
-        sources = None
-    return _PeriodCells(wave.period, estimate, size, n, deviations, sources)
+def _on_grid(pairs: list[_Pair], grid: _Grid, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """The blocks, [period, lag, region, panel, earlier panel], and the aggregate's, [period, lag]."""
+    blocks = np.full((len(grid.periods), lags + 1, len(grid.regions), grid.width, grid.width), np.nan)
+    whole = np.full(blocks.shape[:2], np.nan)
+    for pair in pairs:
+        at = pair.period.ordinal - grid.periods[0].ordinal, pair.lag
+        panels = (_columns(width, grid.width) for width in pair.blocks.shape[1:])
+        blocks[at][np.ix_(np.searchsorted(grid.regions, pair.regions), *panels)] = pair.blocks
+        whole[at] = pair.whole
+    return blocks, whole
 
 
-def _linearised_deviations(design: Design, scores: Any) -> Any:
-    if not design.calibrations:
-        totals = indicator(design.cluster, design.weights) @ scores.T
-        return sparse.csr_array(centred_totals(totals, design.stratum, design.unsampled).T)
-    parts = []
-    for first in range(0, scores.shape[0], 32):
-        part = design.deviations(scores[first : first + 32].toarray().T)
-        part[np.abs(part) < 1e-12 * np.abs(part).max(axis=1, keepdims=True)] = 0
-        parts.append(sparse.csr_array(part))
-    return sparse.csr_array(sparse.vstack(parts))
+def _table(grid: _Grid, measure: Measure) -> pd.DataFrame:
+    frame = grid.frame(se=np.sqrt(grid.values["variance"]))
+    table = frame[frame["panel"] > 0].reset_index(drop=True)
+    observed = int((~np.isnan(grid.values["base"][:, -1])).sum())
+    if absent := observed * len(grid.regions) * (grid.width - 1) - len(table):
+        notify(f"Cells of period, region and panel with nobody to estimate from, left out: {absent:,}.")
+    if len(flat := table[table["se"] == 0]):
+        notify(
+            f"Panel estimates with no variation between clusters, and so an se of 0: {len(flat):,}, the first "
+            f"for {_places(flat)[0]}."
+        )
+    if measure.total:
+        _warn_of_competing_panels(grid.sd)
+    return table if grid.has_panels else table.drop(columns="panel")
 
 
-def _covariances(now: _PeriodCells, earlier: _PeriodCells, width: int) -> tuple[np.ndarray, float]:
-    """Each region's block of covariances, and the aggregate's."""
-    if now.sources is None or earlier.sources is None:
-        product = now.deviations @ earlier.deviations.T
-    else:
-        _, here, there = np.intersect1d(now.sources, earlier.sources, assume_unique=True, return_indices=True)
-        product = (now.deviations[:, here] @ earlier.deviations[:, there].T).toarray()
-    regions = len(product) // width
-    return np.einsum("rjrk->rjk", product[:-1, :-1].reshape(regions, width, regions, width)), product[-1, -1]
+def _places(rows: pd.DataFrame) -> list[str]:
+    return [f"{region} in {period}" for region, period in zip(rows["region"], rows["period"], strict=True)]
 
 
-def _tables(
-    periods: pd.PeriodIndex,
-    regions: list[str],
-    estimate: np.ndarray,
-    variance: np.ndarray,
-    lagged: np.ndarray,
-    bases: np.ndarray,
-    counts: np.ndarray,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    cells = estimate.shape[1]
-    width = (cells - 1) // len(regions)
-    before = np.vstack([np.full((1, cells), np.nan), variance[:-1]])
+def _direct(grid: _Grid, blocks: np.ndarray, whole: np.ndarray) -> pd.DataFrame:
+    estimate, variance = (
+        grid.values["estimate"],
+        np.where(grid.values["lone"], np.nan, grid.values["variance"]),
+    )
+    lagged = np.full(variance.shape, np.nan)
+    if whole.shape[1] > 1:
+        lagged = np.c_[np.einsum("trjj->trj", blocks[:, 1]).reshape(len(variance), -1), whole[:, 1]]
+    before = np.vstack([np.full_like(variance[:1], np.nan), variance[:-1]])
     change = np.diff(estimate, axis=0, prepend=np.nan)
     # The aggregate has no change where it covers other regions than in the period before.
-    covered = ~np.isnan(estimate[:, width - 1 : -1 : width])
+    covered = ~np.isnan(estimate[:, grid.width - 1 : -1 : grid.width])
     change[1:, -1][(covered[1:] != covered[:-1]).any(axis=1)] = np.nan
-    frame = pd.DataFrame(
-        {
-            "period": periods.repeat(cells),
-            "region": np.tile([*np.repeat(regions, width), AGGREGATE], len(periods)),
-            "panel": np.tile([*np.tile([*range(1, width), 0], len(regions)), 0], len(periods)),
-            "estimate": estimate.ravel(),
-            "se": np.sqrt(variance).ravel(),
-            "change": change.ravel(),
-            "change_se": np.sqrt(np.maximum(variance + before - 2 * lagged, 0) + 0 * change).ravel(),
-            "labour_force": bases.ravel(),
-            "n": np.nan_to_num(counts).ravel().astype(int),
-        }
-    )
-    frame = frame[frame["estimate"].notna()]
-    if frame.empty:
-        raise InputError("No record has both a weight and a denominator above zero. Check those columns.")
-    table = frame[frame["panel"] > 0].drop(columns=["change", "change_se"]).reset_index(drop=True)
-    if absent := int((~np.isnan(bases[:, -1])).sum()) * len(regions) * (width - 1) - len(table):
-        notify(f"Cells of period, region and panel with nobody to estimate from, left out: {absent:,}.")
-    flat = table["se"] <= 1e-12 * table["estimate"].abs()
-    if flat.any():
-        table.loc[flat, "se"] = 0.0
-        notify(f"Panel estimates with no variation between clusters, and so an se of 0: {flat.sum():,}.")
-    direct = frame[(frame["panel"] == 0) & ((frame["region"] != AGGREGATE) | (len(regions) > 1))]
-    return table, direct.drop(columns="panel").reset_index(drop=True)
+    change_se = np.where(np.isnan(change), np.nan, np.sqrt(np.maximum(variance + before - 2 * lagged, 0)))
+    frame = grid.frame(se=np.sqrt(variance), change=change, change_se=change_se)
+    direct = frame[(frame["panel"] == 0) & ((frame["region"] != AGGREGATE) | (len(grid.regions) > 1))]
+    if len(lone := direct[direct["se"].isna()]):
+        notify(f"One cluster gives no standard error, so it is left blank for {listing(_places(lone))}.")
+    return direct.drop(columns="panel").reset_index(drop=True)
 
 
 def _over_time(

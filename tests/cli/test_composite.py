@@ -103,4 +103,5 @@ def test_national_model_files_hold_with_their_examples_switched_on(name, tmp_pat
     (tmp_path / "records.toml").write_text(
         re.sub(r"^#(?=\S)", "", text, flags=re.MULTILINE), encoding="utf-8"
     )
-    assert read_model_file(tmp_path / "records.toml").settings.microdata.person
+    public = name not in ("australia", "netherlands")
+    assert bool(read_model_file(tmp_path / "records.toml").settings.microdata) == public

@@ -3,12 +3,15 @@
 import json
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from lfs_ssm.cli.reading import ReadOption, SelectOption, SheetOption, read_options
 from lfs_ssm.messages import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 Seed = Annotated[int, typer.Option(min=0, help="The seed of the random numbers.")]
@@ -20,7 +23,12 @@ def register(app: typer.Typer) -> None:
 
 
 def flows(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="One row for each person and period.")],
+    data: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="DATA", help="One row for each person and period: files, a folder or a pattern."
+        ),
+    ],
     out: Out,
     person: Annotated[str, typer.Option(help="The columns that identify a person, with commas.")] = "person",
     status: Annotated[str, typer.Option(help="The column with the survey's state.")] = "status",
@@ -53,10 +61,13 @@ def flows(
     """Estimate flows between labour states, as observed and corrected for misclassification."""
     from lfs_ssm.flows import estimate_flows
     from lfs_ssm.io import read_table, write_csv
+    from lfs_ssm.production.sources import data_files
     from lfs_ssm.report.flows import plot_flows
+    from lfs_ssm.weighting.identifiers import plain_column
 
     names = ["flows", "shares", "errors", "parameters"]
-    _check_folder(out, names, data)
+    files = data_files(data)
+    _check_folder(out, names, *files)
     terms = _split(f"{covariates},{error_covariates}")
     if strays := [name for name in _split(categorical) if name not in terms]:
         raise InputError(
@@ -64,14 +75,20 @@ def flows(
         )
     numbers = [weight or "weight", *_split(age or "")]
     text = _split(",".join([person, status, register or "", strata, cluster, categorical, constant]))
-    table = read_table(
-        data,
-        text=[name for name in text if name not in ("period", *numbers)],
-        numbers=numbers,
-        periods=["period"],
-        optional=[] if weight else ["weight"],
-        options=read_options(read, sheet, select),
-    )
+    parts = [
+        read_table(
+            file,
+            text=[name for name in text if name not in ("period", *numbers)],
+            numbers=numbers,
+            periods=["period"],
+            optional=[] if weight else ["weight"],
+            options=read_options(read, sheet, select),
+        )
+        for file in files
+    ]
+    table = parts[0] if len(parts) == 1 else _stacked(parts, files)
+    for name in _split(",".join([person, strata, cluster])):
+        table[name] = plain_column(table[name])
     result = estimate_flows(
         table,
         person=_split(person),
@@ -155,6 +172,16 @@ def allocate(
     for name, part in (("precision", result.table), ("sizes", result.sizes), ("sample", sample)):
         write_csv(part, out / f"{name}.csv")
     _show(f"{result}\nWrote precision.csv, sizes.csv and sample.csv in {out}.")
+
+
+def _stacked(tables: "list[pd.DataFrame]", files: list[Path]) -> "pd.DataFrame":
+    """Messages then cite a row with its file."""
+    import pandas as pd
+
+    return pd.concat(
+        table.set_axis(table.index.astype(str) + f" of {file.name}")
+        for table, file in zip(tables, files, strict=True)
+    )
 
 
 def _split(names: str, separator: str = ",") -> list[str]:

@@ -2,12 +2,16 @@
 
 import io
 import json
+import re
+import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from lfs_ssm.cli.progress import progress_bar
 from lfs_ssm.cli.reading import ReadOption, SelectOption, SheetOption, read_options
+from lfs_ssm.cli.release_options import DataOption
 from lfs_ssm.messages import InputError, notify
 
 if TYPE_CHECKING:
@@ -18,7 +22,7 @@ if TYPE_CHECKING:
 
 _ON_PANELS, _ON_RECORDS = ("blue", "ak", "k", "direct"), ("mr", "mr1", "mr2", "mrp")
 _PANELS, _RECORDS = "On panel estimates", "On person records"
-_STATE = "composite_state.npz"
+_STATE, _LINKS, _WEIGHTS = "composite_state.npz", "links.csv", "composite_weights"
 _COMPOSITE_FILES = (
     *(f"composite{part}.csv" for part in ("", "_total", "_recursion", "_bias", "_smoothed", "_filtered")),
     "composite.json",
@@ -35,9 +39,10 @@ def _option(text: str, panel: str | None = None, *names: str) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
 
 
-Source = Annotated[Path, typer.Argument(metavar="SOURCE", help="A data file, or a TOML model file.")]
+Source = Annotated[
+    Path, typer.Argument(metavar="SOURCE", help="A data file, folder or pattern, or a TOML model file.")
+]
 Out = Annotated[Path, _option("The folder for the results.")]
-Data = Annotated[Path | None, _option("The data, in place of those that the model file names.")]
 Pattern = Annotated[str | None, _option("The rotation pattern, such as 6, 4-8-4 or canada.")]
 Kind = Annotated[str | None, _option("rate (the default) for rates and means, or total for counts.", _PANELS)]
 Rho = Annotated[
@@ -51,7 +56,7 @@ Rho = Annotated[
 def tabulate(
     source: Source,
     out: Out,
-    data: Data = None,
+    data: DataOption = None,
     rotation: Pattern = None,
     measure: Annotated[
         str | None,
@@ -74,26 +79,31 @@ def tabulate(
 ) -> None:
     """Turn person records into panel estimates for `fit`, with covariances between panels and over time."""
     names = ["panels.csv", "direct.csv", "covariance.csv", "correlation.csv"]
-    described, path = _open(source, data, out, names, (read, sheet, select), rotation=rotation)
+    described, path = _open(source, data, out, [*names, _LINKS], (read, sheet, select), rotation=rotation)
     changes = _given(measure=measure, variable=variable, denominator=denominator, strata=strata)
     records = _records(described, path, changes | _given(cluster=cluster, bootstrap=bootstrap, seed=seed))
     if seed is not None and records.spec.bootstrap is None:
         raise InputError("--seed belongs to the bootstrap. Add --bootstrap 200, or leave it out.")
-    result = records.tabulate()
+    with progress_bar() as progress:
+        result = records.tabulate(progress)
     tables = (result.table, result.direct, result.covariance, result.correlation)
     _show_latest(result.direct)
-    _write(out, dict(zip(names, tables, strict=True)))
+    _write(out, dict(zip(names, tables, strict=True)) | _link_rates(records))
     if result.kind == "total":
         notify('These are totals: give kind = "total" or --kind total when you use panels.csv.')
 
 
 def composite(
+    context: typer.Context,
     source: Source,
     out: Out,
     method: Annotated[
-        str, typer.Option(help="On panel estimates: blue, ak, k or direct. On records: mr, mr1, mr2 or mrp.")
+        str,
+        typer.Option(
+            help="On panel estimates: blue, ak, k or direct. On records: mr, mr1, mr2 or mrp. A model file may set it."
+        ),
     ] = "blue",
-    data: Data = None,
+    data: DataOption = None,
     rotation: Pattern = None,
     fit: Annotated[bool, _option("Also fit the structural model to the series.", None, "--fit")] = False,
     kind: Kind = None,
@@ -118,6 +128,12 @@ def composite(
     select: SelectOption = None,
 ) -> None:
     """Composite estimates: K, AK or the BLUE from panel estimates, or modified regression from records."""
+    described, path = _open(
+        source, data, out, (*_COMPOSITE_FILES, _LINKS), (read, sheet, select), rotation=rotation, kind=kind
+    )
+    stated = described.settings.composite
+    if stated is not None and getattr(context.get_parameter_source("method"), "name", "") == "DEFAULT":
+        method = stated.method
     method = method.lower()
     if method not in (*_ON_PANELS, *_ON_RECORDS):
         raise InputError(f"There is no method {method!r}. Use one of {', '.join(_ON_PANELS + _ON_RECORDS)}.")
@@ -128,52 +144,39 @@ def composite(
     unused = shares | _given(bootstrap=bootstrap, resume=resume)
     for name in unused if method in _ON_PANELS else for_panels | _given(kind=kind):
         raise InputError(f"--method {method} has no use for --{name.replace('_', '-')}. Leave it out.")
-    described, path = _open(
-        source, data, out, _COMPOSITE_FILES, (read, sheet, select), rotation=rotation, kind=kind
-    )
+    options = (stated.options if stated and stated.method == method else {}) | for_panels | shares
 
     from lfs_ssm.analysis.comparison import fit_composite
-    from lfs_ssm.composite import composite_estimates
+    from lfs_ssm.production.drafts.compositing import composite_tables
 
-    files: dict[str, Any]
-    result: Any
-    if method in _ON_PANELS:
-        result = composite_estimates(described.read_survey(path), method=method, **for_panels)
-        files = {"composite_recursion.csv": result.recursion, "composite_bias.csv": result.panel_bias}
-        facts = {"method": method, "k": result.k, "a": result.a, "correlation": result.correlation}
-        facts["panel_weights"] = result.panel_weights.tolist()
-        if result.k is not None:
-            typer.echo(f"K = {result.k:.3f}, A = {result.a:.3f}")
-    else:
-        if method != "mr" or mr2_share is not None:
-            shares = {"method": "mixed" if method == "mr" else method, "mr2_share": None} | shares
-        records = _records(described, path, _given(bootstrap=bootstrap), shares)
-        result = records.modified_regression(resume=out / _STATE if resume else None)
-        facts = dict(result.state.settings["controls"])
-        weights = records.persons[["period", *records.spec.person]].assign(weight=result.weights.to_numpy())
-        files = {f"composite_weights/{period}.csv": rows for period, rows in weights.groupby("period")}
-    files["composite.csv"] = result.table
-    if result.table["region"].nunique() > 1:
-        files["composite_total.csv"] = result.aggregate
-    files["composite.json"] = json.dumps(
-        facts | {"autocorrelation": result.autocorrelation}, indent=1
-    ).encode()
-    if fit:
-        fitted = fit_composite(result, model=described.model)
-        files |= {"composite_smoothed.csv": fitted.smoothed, "composite_filtered.csv": fitted.filtered}
-    _show_latest(result.table, files.get("composite_total.csv"))
+    # The weights wait outside the folder, so that a run which fails changes nothing there.
+    with tempfile.TemporaryDirectory() as waiting:
+        result: Any
+        if method in _ON_PANELS:
+            result, files, facts = _on_panels(described, path, method, options)
+        else:
+            records = _records(described, path, _given(bootstrap=bootstrap))
+            result, files, facts = _on_records(
+                records, method, options, out / _STATE if resume else None, Path(waiting)
+            )
+        files |= {f"{name}.csv": table for name, table in composite_tables(result).items()}
+        files["composite.json"] = json.dumps(
+            facts | {"autocorrelation": result.autocorrelation}, indent=1
+        ).encode()
+        if fit:
+            fitted = fit_composite(result, model=described.model)
+            files |= {"composite_smoothed.csv": fitted.smoothed, "composite_filtered.csv": fitted.filtered}
+        _show_latest(result.table, files.get("composite_total.csv"))
+        _write(out, files)
     stale = [out / name for name in _COMPOSITE_FILES if name not in files and name != _STATE]
     if method in _ON_PANELS and (out / _STATE).exists():
-        notify(
-            f"{_STATE} and composite_weights are from an earlier run of modified regression, and are kept."
-        )
+        notify(f"{_STATE} and {_WEIGHTS} are from an earlier run of modified regression, and are kept.")
     elif not resume:
         stale += [
             old
-            for old in out.glob("composite_weights/[12]???[Q-]*.csv")
-            if f"composite_weights/{old.name}" not in files
+            for old in out.glob(f"{_WEIGHTS}/[12]???*.csv")
+            if f"{_WEIGHTS}/{old.name}" not in files and re.fullmatch(r"\d{4}(Q\d|-\d\d)?", old.stem)
         ]
-    _write(out, files)
     for old in stale:
         old.unlink(missing_ok=True)
     # Last, so that a run which stops early can be resumed again.
@@ -181,10 +184,52 @@ def composite(
         result.state.save(out / _STATE)
 
 
+def _on_panels(
+    described: "ModelFile", data: Any, method: str, options: dict[str, Any]
+) -> tuple[Any, dict, dict]:
+    """The result, the files that only this kind has, and the facts for composite.json."""
+    from lfs_ssm.composite import composite_estimates
+    from lfs_ssm.production.model_files.reading import read_data
+    from lfs_ssm.production.model_files.settings import MAIN
+
+    with progress_bar() as progress:
+        survey = read_data(described.settings, data, progress=progress).surveys[MAIN]
+    result = composite_estimates(survey, method=method, **options)
+    files = {"composite_recursion.csv": result.recursion, "composite_bias.csv": result.panel_bias}
+    facts = {"method": method, "k": result.k, "a": result.a, "correlation": result.correlation}
+    if result.k is not None:
+        typer.echo(f"K = {result.k:.3f}, A = {result.a:.3f}")
+    return result, files, facts | {"panel_weights": result.panel_weights.tolist()}
+
+
+def _on_records(
+    records: "Microdata", method: str, options: dict[str, Any], state: Path | None, waiting: Path
+) -> tuple[Any, dict, dict]:
+    """As `_on_panels`. Each period's weights are written to `waiting` as they are made."""
+    from lfs_ssm.io import write_csv
+    from lfs_ssm.production.drafts.compositing import regression_changes
+
+    files: dict[str, Any] = {}
+
+    def keep(wave: Any, weights: Any) -> None:
+        files[f"{_WEIGHTS}/{wave.period}.csv"] = path = waiting / f"{wave.period}.csv"
+        write_csv(wave.design.data[["period", *records.spec.person]].assign(weight=weights), path)
+
+    with progress_bar() as progress:
+        result = records.modified_regression(
+            resume=state, changes=regression_changes(method, options), on_weights=keep, progress=progress
+        )
+    return result, files | _link_rates(records), dict(result.state.settings["controls"])
+
+
+def _link_rates(records: "Microdata") -> dict[str, Any]:
+    return {_LINKS: records.links} if len(records.links) else {}
+
+
 def compare(
     source: Source,
     out: Out,
-    data: Data = None,
+    data: DataOption = None,
     rotation: Pattern = None,
     persons: Annotated[bool, _option("The data file holds person records.", None, "--persons")] = False,
     method: Annotated[
@@ -212,13 +257,14 @@ def compare(
     regression = None
     if persons or described.settings.microdata:
         records = _records(described, path, {})
-        tabulation = records.tabulate()
-        survey = records.survey(tabulation)
-        wanted = choose_methods(method or None, records=True, regions=len(survey.regions))
-        if records.spec.person or "mr" in (method or ()):
-            regression = records.modified_regression() if {"mr", "model-on-composite"} & set(wanted) else None
-        else:
-            notify("The records have no `person` to link them by, so modified regression is left out.")
+        with progress_bar() as progress:
+            tabulation = records.tabulate(progress)
+            survey = records.survey(tabulation)
+            wanted = choose_methods(method or None, records=True, regions=len(survey.regions))
+            if not records.spec.person and "mr" not in (method or ()):
+                notify("The records have no `person` to link them by, so modified regression is left out.")
+            elif {"mr", "model-on-composite"} & set(wanted):
+                regression = records.modified_regression(progress=progress)
         if correlation is None and survey.has_panels and (tabulation.correlation["lag"] > 0).any():
             correlation = tabulation.correlation
     else:
@@ -228,7 +274,7 @@ def compare(
     result = compare_estimators(
         survey, regression=regression, model=described.model, rho=correlation, methods=method or None
     )
-    simulated = described.settings.simulated or "simulated" in path.name.lower()
+    simulated = described.settings.simulated or "simulated" in survey.source.lower()
     title = described.settings.title or ""
     if simulated and "simulated" not in title.lower():
         title = f"{title} (simulated data)" if title else "Simulated data"
@@ -255,8 +301,8 @@ def _correlation(text: str | None) -> float | list[float] | None:
 
 
 def _open(
-    source: Path, data: Path | None, out: Path, names: Any, reading: tuple[Any, ...], **changes: Any
-) -> tuple["ModelFile", Path]:
+    source: Path, data: list[Path] | None, out: Path, names: Any, reading: tuple[Any, ...], **changes: Any
+) -> tuple["ModelFile", Any]:
     """The model file, or the defaults for a bare data file, with the command's options laid over it."""
     from dataclasses import replace
 
@@ -268,10 +314,10 @@ def _open(
     elif data is not None:
         raise InputError("--data goes with a model file. Give the data file alone.")
     else:
-        described, data = ModelFile(), source
+        described, data = ModelFile(), [source]
     if described.settings.labour_force:
         raise InputError(f"{source.name} has [labour_force], which gives two series. Use a file for one.")
-    path = Path(str(described.choose_data(data)))
+    path = described.choose_data(data)
     if any(folder.is_file() for folder in (out, *out.parents)):
         raise InputError(f"--out {out} is a file, or inside one. Give a folder.")
     protect_inputs(out, names, [path, *described.files])
@@ -281,20 +327,14 @@ def _open(
     return replace(described, settings=settings), path
 
 
-def _records(
-    described: "ModelFile", path: Path, changes: dict[str, Any], regression: dict[str, Any] | None = None
-) -> "Microdata":
-    from lfs_ssm.production.microdata import read_microdata
+def _records(described: "ModelFile", data: Any, changes: dict[str, Any]) -> "Microdata":
+    from lfs_ssm.production.model_files.reading import open_records
 
     spec = described.settings.microdata
     values = spec.model_dump(exclude_unset=True) if spec else {}
     if "measure" in changes:
         values |= {"variable": None, "denominator": None}
-    if regression:
-        values["modified_regression"] = values.get("modified_regression", {}) | regression
-    settings = described.settings.changed(microdata=values | changes)
-    assert settings.microdata is not None
-    return read_microdata(path, settings.microdata, rotation=settings.rotation, read_options=settings.read)
+    return open_records(described.settings.changed(microdata=values | changes), data)
 
 
 def _say(text: str) -> None:
@@ -318,8 +358,9 @@ def _write(out: Path, files: dict[str, Any]) -> None:
 
     out.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
-        if isinstance(content, bytes):
-            write_file(out / name, content)
+        if isinstance(content, bytes | Path):
+            (out / name).parent.mkdir(exist_ok=True)
+            write_file(out / name, content if isinstance(content, bytes) else content.read_bytes())
         else:
             write_csv(content, out / name)
     _say(f"Wrote {', '.join(sorted({name.split('/')[0] for name in files}))} in {out}")

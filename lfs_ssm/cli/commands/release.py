@@ -64,7 +64,11 @@ def init(
 
 def fit(
     source: Annotated[
-        Path, typer.Argument(metavar="SOURCE", help="A data file, or a .toml model file that names its data.")
+        Path,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A data file, folder or pattern, or a .toml model file that names its data.",
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results and their vintages.")],
     *,
@@ -101,10 +105,14 @@ def fit(
 def update(
     folder: shared.FolderArgument,
     data: Annotated[
-        Path | None,
-        typer.Argument(metavar="DATA", help="New periods, alone or after the old ones; or a model file."),
+        list[Path] | None,
+        typer.Argument(
+            metavar="DATA",
+            help="New periods, alone or after the old ones: files, a folder or a pattern; or a model file.",
+        ),
     ] = None,
     *,
+    more_data: shared.DataOption = None,
     updating: shared.Updating,
     model: Annotated[
         Path | None,
@@ -116,11 +124,15 @@ def update(
 ) -> None:
     """Release new periods, with the parameters held. DATA is read as the fit's data were."""
     from lfs_ssm.production import update_release
+    from lfs_ssm.production.model_files.model_file import is_model_file
 
+    paths = [*(data or ()), *(more_data or ())]
+    if len(paths) > 1 and model is None and is_model_file(paths[0]):
+        model, *paths = paths
     with progress_bar() as progress:
         release = update_release(
             folder,
-            data,
+            paths if len(paths) > 1 else paths[0] if paths else None,
             model_file=model,
             options=reading.options(),
             **vars(updating),

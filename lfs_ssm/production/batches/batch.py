@@ -17,20 +17,20 @@ from lfs_ssm.messages import InputError, collect_notices
 from lfs_ssm.parallel import run_tasks
 from lfs_ssm.production.batches import splitting
 from lfs_ssm.production.batches.splitting import Series
-from lfs_ssm.production.drafts.drafting import Permissions, draft_fit, draft_update, fingerprints
+from lfs_ssm.production.drafts.drafting import Estimation, Permissions, draft_fit, draft_update, fingerprints
 from lfs_ssm.production.model_files.choices import FitChoices, Options, takes_fit_choices
 from lfs_ssm.production.model_files.model_file import ModelFile, as_model_file, is_model_file
-from lfs_ssm.production.model_files.settings import Data, Settings
+from lfs_ssm.production.model_files.reading import Reading
+from lfs_ssm.production.model_files.settings import Settings
 from lfs_ssm.production.release import Folder, current, refresh, settings_for_update
+from lfs_ssm.production.sources import Data, Progress
 from lfs_ssm.production.vintages import encoding
 from lfs_ssm.production.vintages.display import make_pages
-from lfs_ssm.production.vintages.fitted import FittedSeries, Progress
 from lfs_ssm.production.vintages.folder import protect_inputs, write_file
 from lfs_ssm.production.vintages.outcome import Release
 from lfs_ssm.production.vintages.store import BATCH_PLAN, STORE_NAME, check_folder, open_store
 from lfs_ssm.production.vintages.vintage import Vintage
 from lfs_ssm.structural import Model
-from lfs_ssm.survey import Survey
 from lfs_ssm.survey.problems import listing
 
 _STATUS, _PUBLISHED = "batch.csv", "published.csv"
@@ -63,9 +63,9 @@ class Batch:
 
 @dataclass(frozen=True)
 class _Job:
-    """All that a worker needs, so that it shares no files with this process."""
+    """All that a worker needs. Only modified regression makes it read files, those of the person records."""
 
-    surveys: dict[str, Survey]
+    reading: Reading
     settings: Settings
     model: Model | None
     previous: Vintage | None
@@ -78,7 +78,7 @@ class _Job:
         """Whether this very fit is stored already, by a run that was then interrupted."""
         if self.permissions is not None or self.previous is None or self.model is None:
             return False
-        wanted = fingerprints(self.model, self.surveys, self.settings)
+        wanted = fingerprints(self.model, self.reading.surveys, self.settings)
         return self.previous.record.header.action == "fit" and self.previous.digests == wanted
 
 
@@ -200,9 +200,9 @@ def update_batch(
         plan = as_model_file(one.model_file) if one.model_file else common
         settings = one.selected(settings_for_update(previous, plan))
         rows = plan.choose_data(one.data) if plan else one.data
-        surveys = one.read(settings.reading(options), rows, next(iter(previous.surveys.values())))
+        reading = one.read(settings.reading(options), rows, next(iter(previous.surveys.values())))
         permissions = Permissions(refit, revise, allow_missing, allow_jump)
-        return _Job(surveys, settings, plan.stated_model if plan else None, previous, number, permissions)
+        return _Job(reading, settings, plan.stated_model if plan else None, previous, number, permissions)
 
     return _run(series, prepare, out, shared, report, workers, scheduler, progress)
 
@@ -251,13 +251,13 @@ def _standing(folder: Path) -> tuple[Vintage | None, int]:
 def _work(job: _Job) -> tuple[Vintage | None, dict[str, bytes] | None]:
     draft: Vintage | None
     if job.permissions is None:
-        fitted = FittedSeries.estimate(job.model or Model(), job.surveys)
-        draft = draft_fit(fitted, job.settings, number=job.number, previous=job.previous)
+        estimation = Estimation.of(job.model or Model(), job.reading, job.settings)
+        draft = draft_fit(estimation, job.settings, number=job.number, previous=job.previous)
     else:
         assert job.previous is not None
         draft = draft_update(
             job.previous,
-            job.surveys,
+            job.reading,
             number=job.number,
             permissions=job.permissions,
             settings=job.settings,

@@ -2,9 +2,10 @@
 
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -13,7 +14,9 @@ from lfs_ssm.io.parsing.selection import apply_selection, labelled_text
 from lfs_ssm.io.parsing.sources import announcing, context_for, load
 from lfs_ssm.messages import InputError
 from lfs_ssm.production.model_files.model_file import is_model_file
-from lfs_ssm.production.model_files.settings import Data, Settings, reworded
+from lfs_ssm.production.model_files.reading import Reading, joined, read_data, reworded
+from lfs_ssm.production.model_files.settings import Settings
+from lfs_ssm.production.sources import Data, data_files, source_name
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.problems import quote
 
@@ -30,24 +33,37 @@ class Series:
     labels: Mapping[str, str] = field(default_factory=dict)
     model_file: Path | None = None
     data: Data | None = None
-    rows: pd.DataFrame | None = None
+    parts: tuple[tuple[Any, pd.DataFrame | None], ...] = ()
+    """Each file that holds the series, with its rows there unless the file must be read again."""
 
     def selected(self, settings: Settings) -> Settings:
         """The settings by which `lfs-ssm update` finds this series in a later long file."""
         return settings.reading({"select": [f"{column}={value}" for column, value in self.labels.items()]})
 
-    def read(self, settings: Settings, data: Data, like: Survey | None) -> dict[str, Survey]:
-        if self.rows is None:
-            return settings.read_surveys(data, like=like)
-        source = "data" if isinstance(data, pd.DataFrame | Survey) else Path(data).name
+    def read(self, settings: Settings, data: Data, like: Survey | None) -> Reading:
+        if not self.parts:
+            return read_data(settings, data, like=like)
+        parts = [_read_part(settings, file, rows, like) for file, rows in self.parts]
+        if len(parts) == 1:
+            return Reading(parts[0])
+        source = source_name([file for file, _ in self.parts])
+        return Reading({name: joined([part[name] for part in parts], source) for name in settings.series})
 
-        def named(text: str) -> str:
-            return re.sub(r"(?m)^data(?=[:,])", lambda _: source, text)
 
-        options = settings.read.model_copy(update={**_FILE_OPTIONS, "select": ()})
-        with reworded(named):
-            surveys = settings.changed(read=options).read_surveys(self.rows, like=like)
-        return {name: replace(survey, source=source) for name, survey in surveys.items()}
+def _read_part(
+    settings: Settings, file: Any, rows: pd.DataFrame | None, like: Survey | None
+) -> dict[str, Survey]:
+    if rows is None:
+        return settings.read_surveys(file, like=like)
+    source = source_name([file])
+
+    def named(text: str) -> str:
+        return re.sub(r"(?m)^data(?=[:,])", lambda _: source, text)
+
+    options = settings.read.model_copy(update={**_FILE_OPTIONS, "select": ()})
+    with reworded(named):
+        surveys = settings.changed(read=options).read_surveys(rows, like=like)
+    return {name: replace(survey, source=source) for name, survey in surveys.items()}
 
 
 def model_files(folder: Path) -> list[Series]:
@@ -68,6 +84,18 @@ def split(data: Data, by: Sequence[str], settings: Settings) -> list[Series]:
             "--by would cut person records apart before their standard errors are computed. "
             "Give panel estimates, or a folder with a model file for each series."
         )
+    found: dict[str, Series] = {}
+    for file in data_files(data):
+        for labels, rows in _split_file(file, by, settings):
+            name = _folder_name(",".join(f"{column}={value}" for column, value in labels.items()))
+            earlier = found[name].parts if name in found else ()
+            found[name] = Series(name, labels, data=data, parts=(*earlier, (file, rows)))
+    return _distinct(sorted(found.values(), key=lambda one: tuple(one.labels.values())))
+
+
+def _split_file(
+    data: Any, by: Sequence[str], settings: Settings
+) -> Iterator[tuple[dict[str, str], pd.DataFrame | None]]:
     with announcing(context_for(data, settings.read)) as context:
         table = load(
             data, [*SURVEY_COLUMNS, *by], lambda t, _: bool(same_name(by[0], list(t.frame))), context
@@ -95,13 +123,8 @@ def split(data: Data, by: Sequence[str], settings: Settings) -> list[Series]:
     # What a file says outside its cells, such as titles and value labels, is seen only by reading it again.
     plain = not (table.dimensions is not None or table.titles or table.units or table.value_labels)
     cells = table.frame.drop(columns=[name for name in columns if name not in standard.values()])
-    series = []
     for values, part in labels.groupby(list(labels), sort=True):
-        own = dict(zip(labels, values, strict=True))
-        name = _folder_name(",".join(f"{column}={value}" for column, value in own.items()))
-        rows = cells.iloc[part.index] if plain else None
-        series.append(Series(name, own, data=data, rows=rows))
-    return _distinct(series)
+        yield dict(zip(labels, values, strict=True)), cells.iloc[part.index] if plain else None
 
 
 def _folder_name(text: str) -> str:

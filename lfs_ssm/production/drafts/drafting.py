@@ -10,15 +10,19 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm import __version__
+from lfs_ssm.analysis import misfits
 from lfs_ssm.messages import InputError, notify
+from lfs_ssm.production.drafts.compositing import Basis, basis_of_fit, basis_of_update, check_model
 from lfs_ssm.production.drafts.flags import events_found, shortened, surprises
 from lfs_ssm.production.drafts.incoming import Delivery, no_delivery, receive
 from lfs_ssm.production.drafts.publication import FIGURES, KEYS, carry_over, publishable, tabulate_revisions
+from lfs_ssm.production.model_files.reading import Reading
 from lfs_ssm.production.model_files.settings import COUNTS, FORCE, Settings
+from lfs_ssm.production.sources import Progress
 from lfs_ssm.production.vintages import encoding
-from lfs_ssm.production.vintages.fitted import FittedSeries, Progress, model_for
+from lfs_ssm.production.vintages.fitted import FittedSeries, model_for
 from lfs_ssm.production.vintages.store import Header
-from lfs_ssm.production.vintages.vintage import STATE, Vintage, table_name
+from lfs_ssm.production.vintages.vintage import CHAIN, STATE, Vintage, table_name
 from lfs_ssm.stored.manifest import Digests
 from lfs_ssm.structural import Model
 from lfs_ssm.survey import Survey
@@ -55,8 +59,28 @@ def _model_digest(model: Model, settings: Settings) -> str:
     return encoding.digest([model_for(series, model).to_dict() for series in settings.series])
 
 
-def draft_fit(fitted: FittedSeries, settings: Settings, *, number: int, previous: Vintage | None) -> Vintage:
+@dataclass(frozen=True)
+class Estimation:
+    """A new fit, with the model as its user `stated` it."""
+
+    stated: Model
+    basis: Basis
+    fitted: FittedSeries
+
+    @classmethod
+    def of(
+        cls, model: Model, reading: Reading, settings: Settings, progress: Progress = None
+    ) -> "Estimation":
+        check_model(settings, model)
+        basis = basis_of_fit(settings, reading, progress)
+        return cls(model, basis, FittedSeries.estimate(basis.model(model), basis.sources.modelled, progress))
+
+
+def draft_fit(
+    estimation: Estimation, settings: Settings, *, number: int, previous: Vintage | None
+) -> Vintage:
     """A fit starts the published table afresh, whatever the policy."""
+    fitted, basis = estimation.fitted, estimation.basis
     flags = [
         _about(name, flag)
         for name, fit in fitted.fits.items()
@@ -75,13 +99,13 @@ def draft_fit(fitted: FittedSeries, settings: Settings, *, number: int, previous
         for series, table in _rounded(fitted, settings).items()
     }
     header = _header(number, previous, "fit", fitted)
-    digests = fingerprints(fitted.model, fitted.surveys, settings)
-    return _complete(header, fitted, settings, tables, previous, flags, digests, estimated_in=number)
+    digests = fingerprints(estimation.stated, basis.sources.surveys, settings)
+    return _complete(header, fitted, basis, settings, tables, previous, flags, digests, estimated_in=number)
 
 
 def draft_update(
     previous: Vintage,
-    surveys: Mapping[str, Survey] | None,
+    reading: Reading | None,
     *,
     number: int,
     permissions: Permissions,
@@ -90,24 +114,34 @@ def draft_update(
     progress: Progress = None,
 ) -> Vintage | None:
     """The vintage after `previous`, or None if it would be the same."""
-    deliveries = _receive(previous, surveys, permissions, settings)
+    deliveries = _receive(previous, reading.surveys if reading else None, permissions, settings)
     merged = {name: delivery.survey for name, delivery in deliveries.items()}
     if model is not None and _model_digest(model, settings) == previous.digests.model:
         model = None
     estimated_in = previous.summary["estimated_in_vintage"]
     same = model is None and settings.for_later_files().to_dict() == previous.settings.to_dict()
     same &= all(delivery.is_empty for delivery in deliveries.values())
-    if same and (not permissions.refit or estimated_in == previous.number):
+    same &= not permissions.refit or estimated_in == previous.number
+    # Corrected identifiers can change modified regression and leave the panel estimates as they were.
+    may_relink = permissions.revise and CHAIN in previous.record.inputs
+    if same and not may_relink:
         return None
 
+    if model is not None:
+        check_model(settings, model)
     revised = any(len(delivery.changes) for delivery in deliveries.values())
+    may = {"revise": permissions.revise, "refit": permissions.refit}
+    basis = basis_of_update(settings, merged, reading, previous, progress, revised=revised, **may)
+    if may_relink:
+        if same and basis.sources.chain == previous.record.inputs[CHAIN]:
+            return None
+        revised |= same
+    modelled = basis.sources.modelled
     if permissions.refit:
-        fitted, estimated_in = (
-            FittedSeries.estimate(model or previous.fitted.model, merged, progress),
-            number,
-        )
+        fitted = FittedSeries.estimate(basis.model(model or previous.fitted.model), modelled, progress)
+        estimated_in = number
     else:
-        fitted = _hold(previous, merged, model)
+        fitted = _hold(previous, modelled, model and basis.model(model, held=previous.fitted.model))
     new_periods = next(iter(deliveries.values())).new_periods
     flags = [_about(name, flag) for name, delivery in deliveries.items() for flag in delivery.flags]
     flags += [_about(name, flag) for name, fit in fitted.fits.items() for flag in surprises(fit, new_periods)]
@@ -134,7 +168,9 @@ def draft_update(
     digests = fingerprints(fitted.model, merged, settings)
     stated = previous.digests.model if model is None else _model_digest(model, settings)
     digests = digests.model_copy(update={"model": stated})
-    return _complete(header, fitted, settings, tables, previous, flags, digests, estimated_in=estimated_in)
+    return _complete(
+        header, fitted, basis, settings, tables, previous, flags, digests, estimated_in=estimated_in
+    )
 
 
 def _receive(
@@ -262,6 +298,7 @@ def _first_moved(stored: pd.DataFrame, filtered: pd.DataFrame) -> pd.Period | No
 def _complete(
     header: Header,
     fitted: FittedSeries,
+    basis: Basis,
     settings: Settings,
     figures: Mapping[str, dict[str, pd.DataFrame]],
     previous: Vintage | None,
@@ -271,7 +308,8 @@ def _complete(
     estimated_in: int,
 ) -> Vintage:
     """Add the revisions, the forecast, the model's own tables and the summary."""
-    tables: dict[str, pd.DataFrame] = {}
+    tables = dict(basis.tables)
+    grave = [_about(name, sign) for name, fit in fitted.fits.items() for sign in misfits(fit).messages]
     for series, own in figures.items():
         if previous is not None and table_name(series, "published") in previous.names:
             before = {name: previous.read(table_name(series, name)) for name in _COMPARED}
@@ -291,9 +329,11 @@ def _complete(
         "source": header.source,
         "simulated": settings.simulated,
         "package_version": header.package_version,
-        "flags": list(dict.fromkeys(flags)),
+        "flags": list(dict.fromkeys([*grave, *basis.flags, *flags])),
     }
-    return Vintage.assemble(header, fitted, settings, tables, summary, digests)
+    if settings.composite is not None:
+        summary["composite"] = {"method": settings.composite.method, "use": settings.composite.use}
+    return Vintage.assemble(header, fitted, basis.sources, settings, tables, summary, digests)
 
 
 def forecasts(fitted: FittedSeries, steps: int) -> dict[str, pd.DataFrame]:

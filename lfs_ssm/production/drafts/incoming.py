@@ -69,7 +69,7 @@ def receive(
             source=new.source,
             seasonally_adjusted=stored.seasonally_adjusted,
             unit=stored.unit,
-        )
+        ).inheriting(stored, new)
     flags, refusals = [], []
     if len(changes):
         flags.append(f"Past data were revised: {_describe_changes(changes)}.")

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from lfs_ssm.io import ReadOptions
 from lfs_ssm.messages import InputError
 from lfs_ssm.production.model_files.model_file import ModelFile, as_model_file, is_model_file
-from lfs_ssm.production.model_files.settings import Data
+from lfs_ssm.production.sources import Data
 from lfs_ssm.structural import Model
 from lfs_ssm.survey import Rotation
 
@@ -20,8 +20,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 @dataclass(frozen=True, kw_only=True)
 class FitChoices:
     """
-    data : path, DataFrame or Survey, optional
-        With a model file, the data to read in place of those that it names.
+    data : path, sequence of paths, DataFrame or Survey, optional
+        With a model file, the data to read in place of those that it names. A path may be a folder or a pattern.
     model : Model, optional
         By default the model file's, or else ``Model()``.
     rotation : str, int or Rotation, optional

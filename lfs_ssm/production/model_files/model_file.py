@@ -10,7 +10,8 @@ import pandas as pd
 
 from lfs_ssm.io import ReadOptions, read_table, read_toml
 from lfs_ssm.messages import InputError
-from lfs_ssm.production.model_files.settings import MAIN, Data, Settings
+from lfs_ssm.production.model_files.settings import MAIN, Settings
+from lfs_ssm.production.sources import Data, is_pattern
 from lfs_ssm.structural import Model
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.problems import quote
@@ -21,7 +22,7 @@ class ModelFile:
     """What `read_model_file` returns. `files` lists the model file and the auxiliary tables that it names."""
 
     model: Model = field(default_factory=Model)
-    data: Path | None = None
+    data: Path | tuple[Path, ...] | None = None
     settings: Settings = field(default_factory=Settings)
     files: tuple[Path, ...] = ()
 
@@ -42,11 +43,12 @@ class ModelFile:
         name = self.files[0].name if self.files else "The model file"
         if self.data is None:
             raise InputError(f'{name} names no data. Add data = "FILE" at its top, or give --data FILE.')
-        if not self.data.exists():
-            raise InputError(
-                f"{name} names the data {self.data}, which does not exist. Paths are relative to the model "
-                "file; correct it, or give --data FILE."
-            )
+        for path in self.data if isinstance(self.data, tuple) else [self.data]:
+            if not path.exists() and not is_pattern(path):
+                raise InputError(
+                    f"{name} names the data {path}, which does not exist. Paths are relative to the model "
+                    "file; correct it, or give --data FILE."
+                )
         return self.data
 
 
@@ -59,12 +61,31 @@ def as_model_file(source: Any) -> ModelFile:
 
 
 def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
-    """Read and check a model file, with the auxiliary tables that it names. The survey is not read yet."""
+    """Read and check a model file, with the auxiliary tables that it names. The survey is not read yet.
+
+    Parameters
+    ----------
+    path : path
+        A TOML file, as `docs/model-file.md` describes it.
+
+    Returns
+    -------
+    ModelFile
+        With the `model`, the `data` that it names, and `read_survey()` to read them.
+
+    Raises
+    ------
+    InputError
+        If a key or a value is wrong, or an auxiliary table cannot be read.
+    """
     path = Path(path)
     values = read_toml(path)
     data, description = values.pop("data", None), values.pop("model", {})
-    if not isinstance(data, str | None):
-        raise InputError(f'{path.name}: data cannot be {quote(data)}. Write data = "FILE".')
+    names = data if isinstance(data, list) and data else [data]
+    if data is not None and not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f'{path.name}: data cannot be {quote(data)}. Write data = "FILE", or a list of files.'
+        )
     if not isinstance(description, dict):
         raise InputError(f"{path.name}: model is a table, which starts with the line [model].")
     for key in values.keys() & Model.model_fields.keys() - Settings.model_fields.keys():
@@ -79,7 +100,8 @@ def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
         model = Model.from_dict(_with_tables(description, path.parent, files))
     except InputError as error:
         raise InputError(f"{path.name}, [model]: {error}") from None
-    return ModelFile(model, None if data is None else _beside(path.parent, data), settings, tuple(files))
+    paths = tuple(_beside(path.parent, name) for name in names if name is not None)
+    return ModelFile(model, paths if len(paths) > 1 else paths[0] if paths else None, settings, tuple(files))
 
 
 def _beside(folder: Path, name: str) -> Path:

@@ -1,15 +1,10 @@
 """Everything in a model file but the model: how data are read and how results are published."""
 
-import os
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Mapping
 from difflib import get_close_matches
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
-import pandas as pd
 from pydantic import (
     BaseModel,
     ConfigDict,
@@ -21,10 +16,10 @@ from pydantic import (
     model_validator,
 )
 
-from lfs_ssm.io import ReadOptions, read_survey
-from lfs_ssm.io.estimates.panels import warn_if_labels
-from lfs_ssm.messages import InputError, collect_notices, notify
-from lfs_ssm.production.model_files.tables import LabourForceColumns, Publication
+from lfs_ssm.io import ReadOptions
+from lfs_ssm.messages import InputError
+from lfs_ssm.production.model_files.tables import CompositeTable, LabourForceColumns, Publication
+from lfs_ssm.production.sources import Data
 from lfs_ssm.survey import Rotation, Survey
 from lfs_ssm.survey.problems import listing, quote
 
@@ -34,7 +29,6 @@ else:
     # The real class loads the weighting code, a quarter of an update's time. `_person_records` validates it.
     MicrodataSpec = Any
 
-Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Survey
 # The series whose files have no prefix: the only one, or a labour force's rate.
 MAIN = ""
 COUNTS = ("unemployed", "employed")
@@ -58,6 +52,7 @@ class Settings(BaseModel):
     read: ReadOptions = ReadOptions.build({})
     microdata: MicrodataSpec | None = None
     labour_force: LabourForceColumns | None = None
+    composite: CompositeTable | None = None
     publication: Publication = Publication()
 
     @classmethod
@@ -109,6 +104,8 @@ class Settings(BaseModel):
         if self.microdata is not None:
             # Whether `status` was given at all decides which records are in scope.
             values["microdata"] = self.microdata.model_dump(mode="json", exclude_unset=True)
+        if self.composite is not None:
+            values["composite"] = self.composite.model_dump(mode="json", exclude_unset=True)
         return values
 
     @field_validator("microdata")
@@ -125,6 +122,10 @@ class Settings(BaseModel):
             raise ValueError(f"kind is {self.kind!r}, but [{table}] gives {self.survey_kind}s. Remove kind")
         if self.publication.rate_decimals is not None and not self.labour_force:
             raise ValueError("rate_decimals goes with [labour_force]. Use decimals")
+        if self.composite and self.labour_force:
+            raise ValueError("[composite] is for one series, and [labour_force] has two. Use a file for each")
+        if self.composite and self.composite.on_records and not self.microdata:
+            raise ValueError(f"the composite {self.composite.method} needs person records. Add [microdata]")
         if self.labour_force and self.microdata:
             if self.labour_force != LabourForceColumns() or "measure" in self.microdata.model_fields_set:
                 raise ValueError(
@@ -141,6 +142,10 @@ class Settings(BaseModel):
             return "total"
         return self.microdata.kind if self.microdata else "total" if self.kind == "total" else "rate"
 
+    @property
+    def models_composite(self) -> bool:
+        return self.composite is not None and self.composite.use == "input"
+
     def rounding(self, series: str) -> tuple[int | None, int | None]:
         """The decimals of a series' figures and of their standard errors."""
         decimals, se_decimals = self.publication.decimals, self.publication.se_decimals
@@ -150,81 +155,13 @@ class Settings(BaseModel):
 
     def read_surveys(self, data: Data, *, like: Survey | None = None) -> dict[str, Survey]:
         """Each series in `data`. `like` is the stored survey, whose rotation and frequency then hold."""
-        if isinstance(data, Survey):
-            return {MAIN: self._accept(data)}
-        if not self.labour_force:
-            return {MAIN: self._read(data, MAIN, like)}
-        # Each count is read by itself, and the reader would call the other one's columns unused.
-        with reworded(_without_unused_columns):
-            surveys = {name: self._read(data, name, like) for name in COUNTS}
-        return {
-            name: replace(survey, notices=tuple(filter(None, map(_without_unused_columns, survey.notices))))
-            for name, survey in surveys.items()
-        }
+        from lfs_ssm.production.model_files.reading import read_data
+
+        return read_data(self, data, like=like).surveys
 
     @property
     def series(self) -> tuple[str, ...]:
         return COUNTS if self.labour_force else (MAIN,)
-
-    def _read(self, data: Any, name: str, like: Survey | None) -> Survey:
-        rotation = like.rotation if like else self.rotation
-        if self.microdata:
-            from lfs_ssm.production.microdata import tabulate_source
-
-            spec = self.microdata.model_copy(update={"measure": name}) if name else self.microdata
-            options = self.read
-            if like and not options.frequency:
-                frequency = "monthly" if like.periods_per_year == 12 else "quarterly"
-                options = options.model_copy(update={"frequency": frequency})
-            survey = Survey.from_table(
-                tabulate_source(data, spec, rotation=rotation, read_options=options),
-                rotation=rotation,
-                kind=self.survey_kind,
-                source="data" if isinstance(data, pd.DataFrame) else Path(data).name,
-                unit="%" if spec.statistic.percent else None,
-            )
-            warn_if_labels(survey, "set first_interview in [microdata]")
-        else:
-            options = self.read
-            if self.labour_force:
-                columns = options.columns | self.labour_force.columns(name)
-                options = options.model_copy(update={"columns": columns})
-            survey = read_survey(
-                data,
-                rotation=rotation,
-                kind=self.survey_kind,
-                options=options,
-                periods_per_year=like.periods_per_year if like else None,
-            )
-        return replace(survey, unit=self.unit or survey.unit)
-
-    def _accept(self, survey: Survey) -> Survey:
-        if self.labour_force:
-            raise InputError("[labour_force] needs two counts. Give a file or a DataFrame, not a Survey.")
-        frequency = survey.periods_per_year
-        rotation = Rotation.parse(self.rotation, periods_per_year=frequency) if self.rotation else None
-        if (rotation and rotation != survey.rotation) or (self.kind and self.survey_kind != survey.kind):
-            raise InputError(f"{survey!r} has another rotation or kind than was asked for. Read it again.")
-        return replace(survey, unit=self.unit or survey.unit)
-
-
-@contextmanager
-def reworded(edit: Callable[[str], str]) -> Iterator[None]:
-    """Pass the block's notices, and its `InputError`, through `edit`. An emptied notice is dropped."""
-    notices: list[str] = []
-    try:
-        with collect_notices(quiet=True) as notices:
-            yield
-    except InputError as error:
-        raise InputError(edit(str(error))) from None
-    finally:
-        for notice in filter(None, map(edit, notices)):
-            notify(notice)
-
-
-def _without_unused_columns(notice: str) -> str:
-    rest = re.sub(r"other columns, which are not used: .*?(; |(?=\.$))", "", notice).replace("; .", ".")
-    return "" if rest.endswith(" detected .") else rest
 
 
 def _microdata_type() -> type[BaseModel]:

@@ -18,7 +18,7 @@ from lfs_ssm.stored.manifest import ColumnType, SurveyFacts
 from lfs_ssm.survey import Rotation, Survey
 from lfs_ssm.survey.periods import FREQUENCY_CODES, frequency_of
 
-_PERIOD_TYPES: dict[ColumnType, int] = {"month": 12, "quarter": 4}
+_PERIOD_TYPES: dict[ColumnType, int] = {"month": 12, "quarter": 4, "year": 1}
 _TYPES_BY_KIND: dict[str, ColumnType] = {"f": "number", "i": "integer", "u": "integer", "b": "boolean"}
 _DTYPES = {"number": "object", "integer": "Int64", "boolean": "boolean"}
 
@@ -110,6 +110,7 @@ def survey_facts(survey: Survey) -> SurveyFacts:
         seasonally_adjusted=survey.seasonally_adjusted,
         unit=survey.unit,
         source=survey.source,
+        annotations=survey.annotations,
     )
 
 
@@ -123,4 +124,4 @@ def rebuild_survey(rows: pd.DataFrame, facts: SurveyFacts) -> Survey:
             seasonally_adjusted=facts.seasonally_adjusted,
             unit=facts.unit,
             source=facts.source,
-        )
+        ).annotated(facts.annotations)

@@ -1,6 +1,6 @@
 """The fits behind a release: one, or the two counts of a labour force with their sum and rate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -10,14 +10,15 @@ import pandas as pd
 from lfs_ssm import structural
 from lfs_ssm.messages import InputError
 from lfs_ssm.production.model_files.settings import MAIN
+from lfs_ssm.production.sources import Progress
 from lfs_ssm.structural import Discontinuity, Model
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.validation import AGGREGATE
 
 if TYPE_CHECKING:
-    from lfs_ssm.structural import Fit, LabourForce
+    from lfs_ssm.production.sources import Progress
+from lfs_ssm.structural import Fit, LabourForce
 
-Progress = Callable[[str, float], None] | None
 BySeries = dict[str, pd.DataFrame]
 _DETAILS = ("parameters", "biases", "coefficients", "events")
 
@@ -91,8 +92,7 @@ class FittedSeries:
         """For totals, the regions of each row that is their sum."""
         if self.survey.kind != "total":
             return {}
-        groups = self.model.benchmark.groups if self.model.benchmark else None
-        return {AGGREGATE: self.survey.regions, **(groups or {})}
+        return {AGGREGATE: self.survey.regions, **self.model.all_groups}
 
     def details(self, series: str) -> dict[str, pd.DataFrame]:
         """The model's own tables, where it has any."""

@@ -2,11 +2,12 @@
 
 import os
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.production.model_files.settings import COUNTS
+from lfs_ssm.production.sources import paths_in
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
@@ -76,9 +77,15 @@ def holds_other(folder: Path, files: Mapping[str, bytes]) -> bool:
     return any((folder / name).exists() and not _holds(folder / name, files[name]) for name in files)
 
 
-def protect_inputs(folder: Path, names: Iterable[str], inputs: Iterable[object]) -> None:
+def protect_inputs(folder: Path, names: Iterable[str], inputs: Sequence[object]) -> None:
     """Raise if a result would be written over one of the files just read."""
-    paths = [Path(source) for source in inputs if isinstance(source, str | os.PathLike)]
+    paths = paths_in(*inputs)
+    for source in inputs:
+        for path in source if isinstance(source, list | tuple) else [source]:
+            if isinstance(path, str | os.PathLike) and Path(path).resolve() == folder.resolve():
+                raise InputError(
+                    f"{folder} is the data, and results in it would be read as data too. Give another --out."
+                )
     for name in names:
         target = folder / name
         if target.is_file() and any(path.exists() and target.samefile(path) for path in paths):

@@ -181,7 +181,11 @@ class Store:
 
     def _plain(self, name: object) -> str:
         # These names are written to and removed from the folder, so they must stay inside it.
-        if not isinstance(name, str) or not name.endswith((".csv", ".json")) or set(name) & set("/\\:\0"):
+        if (
+            not isinstance(name, str)
+            or not name.endswith((".csv", ".json", ".npz"))
+            or set(name) & set("/\\:\0")
+        ):
             raise damaged(self.path, f"it lists a file named {name!r}")
         return name
 

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,7 +26,17 @@ from lfs_ssm.survey.problems import listing, quote
 if TYPE_CHECKING:
     from lfs_ssm.structural import Fit, LabourForce
 
-_MANIFEST, STATE = "manifest.json", "state.json"
+_MANIFEST, STATE, CHAIN = "manifest.json", "state.json", "composite_state.npz"
+_MODEL_DATA = "model_data"
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What a vintage is computed from. The model is fitted to `modelled`: the `surveys`, or their composite."""
+
+    surveys: Mapping[str, Survey]
+    modelled: Mapping[str, Survey]
+    chain: bytes | None = None
 
 
 def table_name(series: str, table: str) -> str:
@@ -50,6 +60,8 @@ class Vintage:
         vintage = cls(store.read(header))
         with vintage._decoding():
             expected = {STATE, folder.SUMMARY, *(f"{name}.csv" for name in vintage._manifest.columns)}
+            if vintage._manifest.settings.get("composite", {}).get("method", "").startswith("mr"):
+                expected.add(CHAIN)
         if lost := expected - {*vintage.record.inputs, *vintage.record.published}:
             raise damaged(store.path, f"vintage {header.number} has lost {listing(sorted(lost))}")
         return vintage
@@ -59,14 +71,17 @@ class Vintage:
         cls,
         header: Header,
         fitted: FittedSeries,
+        sources: Sources,
         settings: Settings,
         tables: Mapping[str, pd.DataFrame],
         summary: Mapping[str, Any],
         digests: Digests,
     ) -> "Vintage":
         """A vintage that is ready to be stored."""
-        surveys = fitted.surveys
+        surveys = sources.surveys
         data = {table_name(name, "data"): encoding.survey_rows(survey) for name, survey in surveys.items()}
+        if settings.models_composite:
+            data[_MODEL_DATA] = encoding.survey_rows(sources.modelled[MAIN])
         files = encoding.encode_tables({**tables, **data})
         manifest = Manifest(
             format=current_format("vintage"),
@@ -78,6 +93,8 @@ class Vintage:
         inputs = {f"{name}.csv": files.pop(f"{name}.csv") for name in data}
         inputs[_MANIFEST] = encoding.encode_json(manifest.model_dump(exclude_defaults=True))
         inputs[STATE] = encoding.encode_json(fitted.state())
+        if sources.chain is not None:
+            inputs[CHAIN] = sources.chain
         files[folder.SUMMARY] = encoding.encode_json(encoding.standard_json(summary))
         return cls(Record(header, inputs, files), fitted=fitted)
 
@@ -140,8 +157,18 @@ class Vintage:
             return {name: encoding.rebuild_survey(rows[name], self._manifest.surveys[name]) for name in rows}
 
     @cached_property
+    def modelled(self) -> dict[str, Survey]:
+        """What the model is fitted to."""
+        if not self.settings.models_composite:
+            return self.surveys
+        rows = self.read(_MODEL_DATA)
+        with self._decoding():
+            facts = self._manifest.surveys[MAIN].model_copy(update={"rotation": None, "annotations": {}})
+            return {MAIN: encoding.rebuild_survey(rows, facts)}
+
+    @cached_property
     def fitted(self) -> FittedSeries:
-        surveys = self.surveys
+        surveys = self.modelled
         with self._decoding():
             # What was said on reading the files cannot be worked out again from the stored rows.
             told = {name: (self.summary[name] if name else self.summary)["notices"] for name in surveys}
