@@ -22,6 +22,8 @@ class Context:
         self.options = options
         self.problems = Problems(name)
         self.separator: str | None = None
+        # The standard error over the estimate in the survey that this file continues.
+        self.usual_cv: float | None = None
         self.percent_columns: set[str] = set()
         # Each thing detected, and whether it departs from a plain CSV file enough to mention unasked.
         self.facts: dict[str, bool] = {}

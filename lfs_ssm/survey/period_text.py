@@ -250,8 +250,8 @@ def _full_year(text: str) -> tuple[int, bool]:
 def _read_span(text: str) -> Reading | None:
     """Nov-Jan 2024, Apr 2015-Mar 2016, 2015-2019, 2018-01-01/P3M, 12 months to March 2016 and the like."""
     for pattern in _NAMED_SPANS:
-        if match := pattern.fullmatch(text):
-            return _span_of_names(match["names"], match["year"])
+        if (match := pattern.fullmatch(text)) and (span := _span_of_names(match["names"], match["year"])):
+            return span
     if match := re.fullmatch(rf"{_NAME} (?:qtr|quarter){_OF}{_Y}", text):
         text = f"quarter to {match['name']} {match['year']}"
     if (match := _UP_TO.fullmatch(text)) and (end := _read_single(match["end"])):

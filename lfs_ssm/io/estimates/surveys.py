@@ -84,9 +84,11 @@ def read_survey(
     InputError
         With each problem's row and remedy.
     """
+    context = context_for(source, options)
     if like is not None:
         periods_per_year = periods_per_year or like.periods_per_year
-    context = context_for(source, options)
+        if (known := (like.se > 0) & (abs(like.estimate) > 0)).any():
+            context.usual_cv = float(np.median(like.se[known] / abs(like.estimate[known])))
     with collect_notices() as notices:
         survey = survey_from(source, rotation, kind, context, periods_per_year, like)
     return replace(survey, notices=tuple(notices))

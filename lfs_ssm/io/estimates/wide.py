@@ -359,7 +359,8 @@ def _melt(table: Table, found: dict[str, str], key: str, spread: Spread, context
 def _refuse_stray_periods(names: list[str], frame: pd.DataFrame, context: Context) -> None:
     """A mistyped period in the header must not lose its column without a word."""
     for name in names:
-        if re.search(r"\d{3}", name) and not re.fullmatch(r"\d{4}", name) and _holds_numbers(frame[name]):
+        dated = re.search(r"\d{3}", name) and not is_beside_estimates(name, frame[name])
+        if dated and not re.fullmatch(r"\d{4}", name) and _holds_numbers(frame[name]):
             raise context.error(
                 f"the column {quote(name)} stands among periods but is not one. Correct or remove it."
             )

@@ -9,6 +9,7 @@ import pandas as pd
 from lfs_ssm.io.context import text_column
 from lfs_ssm.io.parsing.layout import is_period
 from lfs_ssm.io.parsing.names import (
+    ERRORS,
     INTERVALS,
     SYNONYMS,
     name_key,
@@ -32,6 +33,7 @@ _BOUND = r"(?:lower|upper|low|upp|high|(?-i:lo|hi))"
 _BESIDE_AN_ESTIMATE = re.compile(
     rf"(?:.*[_.])?(?:{_BOUND}|[lu]cl|(?-i:[lu][lb])|moe|deff|min|max|median|"
     r"ci[_.]?[lu]?)(?:[_.]?9[05])?|margin of error.*"
+    r"|(?:.*[ _.])?(?:numerator|denominator)"
     rf"|.*\b{_BOUND}[ _.]?(?:bound|limit|ci|conf|9[05]).*|.*(?:ci|9[05] ?%)[ _.]?{_BOUND}.*|(?:2|97)\.5 ?%",
     re.IGNORECASE,
 )
@@ -91,8 +93,15 @@ def spread_of(names: list[str], read_label: Callable[[str], str | None]) -> Spre
         if measure == "estimate"
     }
     for name, (measure, rest) in parts.items():
-        if rest not in estimated:
-            parts[name] = measure, stems.get(name_key(split_unit(rest)[0]), rest)
+        if rest in estimated:
+            continue
+        parts[name] = measure, stems.get(name_key(split_unit(rest)[0]), rest)
+        if measure in ERRORS and parts[name][1] == rest and not _ALSO_PLACES.search(name):
+            # "London conf" goes with "London percent", which is then London's estimate.
+            kin = [other for other in names if other.startswith(f"{rest} ") and other in estimated]
+            if len(kin := [other for other in kin if not _is_by_product(other)]) == 1:
+                parts[kin[0]] = "estimate", rest
+                estimated = estimated - {kin[0]} | {rest}
     given = Counter(measure for measure, rest in parts.values() if rest in estimated)
     spread: Spread = {}
     for name, (measure, rest) in parts.items():

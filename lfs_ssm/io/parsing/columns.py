@@ -9,11 +9,13 @@ import pandas as pd
 
 from lfs_ssm.io.context import Context, Table, cell_text, distinct_cells, text_column
 from lfs_ssm.io.parsing.names import (
+    END_NAMES,
     ERRORS,
     INTERVALS,
     MONTH_NAMES,
     PERIOD_PART_NAMES,
     QUARTER_NAMES,
+    START_NAMES,
     SURVEY_COLUMNS,
     SYNONYMS,
     YEAR_NAMES,
@@ -70,7 +72,11 @@ def match_columns(
         if not (matches := same_name(theirs, names)):
             raise context.error(no_such_column(theirs, names))
         found[ours] = _only(matches, ours, context)
-    if "period" in wanted and "period" not in found and (joined := _join_year(table, context)):
+    if (
+        "period" in wanted
+        and "period" not in found
+        and (joined := _join_ends(table) or _join_year(table, context))
+    ):
         found["period"] = joined
         names = list(table.frame.columns)
     # Exact names are handed out first, so that N does not take the place of n.
@@ -191,6 +197,27 @@ def _match_own_errors(
         found.update(own)
 
 
+def _join_ends(table: Table) -> str | None:
+    """A period that is given by its start and its end, where no column gives it whole."""
+    frame = table.frame
+    starts, ends = ([name for name in frame if name_key(name) in keys] for keys in (START_NAMES, END_NAMES))
+    if len(starts) != 1 or len(ends) != 1 or any(standard_name(name) == "period" for name in frame):
+        return None
+    first, last = (text_column(frame[names[0]]) for names in (starts, ends))
+    spans = first.where(first == last, first + " to " + last.to_numpy())
+    if not all(map(read_cell, spans[spans != ""].iloc[:5])):
+        return None
+    name = f"{starts[0]} + {ends[0]}"
+    table.frame = frame.assign(**{name: spans.to_numpy()})
+    return name
+
+
+def _is_within_year(cell: object) -> bool:
+    """Like Nov-Jan, which is a period once it has a year."""
+    reading = read_cell(f"2000 {cell}") if isinstance(cell, str) else None
+    return bool(reading and reading.months)
+
+
 def _join_year(table: Table, context: Context) -> str | None:
     frame = table.frame
     years = [name for name in frame if name_key(name) in YEAR_NAMES]
@@ -199,7 +226,12 @@ def _join_year(table: Table, context: Context) -> str | None:
     if dated := [name for name in frame if standard_name(name) == "period" and holds_periods(frame[name])]:
         _refuse_other_month(frame, dated[0], context)
         return None
-    for keys, letter in ((MONTH_NAMES, "M"), (QUARTER_NAMES, "Q"), ({"period", "periode", "periodo"}, "-")):
+    spans = {name_key(name) for name in frame if _is_within_year(frame[name].iloc[0])}
+    for keys, letter in (
+        (MONTH_NAMES, "M"),
+        (QUARTER_NAMES | spans, "Q"),
+        ({"period", "periode", "periodo"}, "-"),
+    ):
         for part in (name for name in frame if name_key(name) in keys):
             year, within = text_column(frame[years[0]]), text_column(frame[part])
             if not within.iloc[:500].str.fullmatch(r"(?:\d{4})?").all():

@@ -15,20 +15,21 @@ _SYNONYMS = {
     "comunidadesyciudadesautonomas entidadfederativa",
     "panel": "wave interview interviewnumber panelnumber visit monthinsample mis timeinsample rotationgroup "
     "rotation vague painel entrevista visita ola onda welle peiling",
-    "estimate": "value obsvalue est rate unemploymentrate direct directestimate mean valeur valor wert "
+    "estimate": "value obsvalue datavalue est rate unemploymentrate direct directestimate mean valeur valor wert "
     "waarde estimation estimacion estimativa taux tasa taxa schatzwert schatting stima tasso tauxdechomage "
     "arbeitslosenquote erwerbslosenquote taxadedesocupacao tasadeparo tasadedesempleo tasadedesocupacion",
     "se": "stderror stderr standarderror sterror sterr standarderrorofestimate designse directse erreurtype "
     "erreurtypedelestimation errorestandar erropadrao standardfehler standaardfout errorestandard errortipico "
     "samplingerror ecarttype standarderrors stderrors standarderrorofthemean standarderroroftheestimate "
-    "standarderrorofmean errorestandardelaestimacion errordemuestreo erroamostral medelfel standardfeil obsse",
+    "standarderrorofmean errorestandardelaestimacion errordemuestreo erroamostral medelfel standardfeil obsse sem",
     "variance": "var samplingvariance designvariance vardir varianza variancia varianz",
     "cv": "coefficientofvariation rse relativestandarderror coefficientdevariation coeficientedevariacao "
     "coeficientedevariacion coefficientedivariazione variationskoeffizient variatiecoefficient coefvar coeffvar "
     "relativestandarderrors relativese relse relstderr relativerstandardfehler erreurtyperelative errorrelativo "
     "errorestandarrelativo errordemuestreorelativo relativesamplingerror cvpct cvpercent rsepct rsepercent",
     "moe": "marginoferror marginsoferror errormargin halfwidth plusminus margedeerreur margederreur "
-    "margendeerror margemdeerro marginedierrore fehlermarge fehlerspanne foutmarge felmarginal osakerhetstal",
+    "margendeerror margemdeerro marginedierrore fehlermarge fehlerspanne foutmarge felmarginal osakerhetstal "
+    "samplingvariability relativemarginoferror relativemoe",
     "lower": "lcl lci lcb lb ll lwr lo low cil cll inferior inferieure inferiore untere untergrenze ondergrens inf",
     "upper": "ucl uci ucb ub ul upr hi high higher upp ciu cul "
     "superior superieure superiore obere obergrenze bovengrens sup",
@@ -63,7 +64,12 @@ YEAR_NAMES = frozenset(
 )
 MONTH_NAMES = frozenset({"month", "mm", "mon", "mois", "mes", "mese", "monat", "maand", "survmnth"})
 QUARTER_NAMES = frozenset({"quarter", "qtr", "q", "trimestre", "trim", "quartal", "kwartaal"})
-PERIOD_PART_NAMES = YEAR_NAMES | MONTH_NAMES | QUARTER_NAMES
+_TIMES = ("", "date", "period", "year", "month", "time")
+START_NAMES, END_NAMES = (
+    frozenset(key for word in words for time in _TIMES for key in (word + time, time + word))
+    for words in (("start", "begin", "from"), ("end", "to"))
+)
+PERIOD_PART_NAMES = YEAR_NAMES | MONTH_NAMES | QUARTER_NAMES | START_NAMES | END_NAMES - {"to"}
 _UNIT = re.compile(r"\s*(?:[(\[]([^()\[\]]{1,40})[)\]]|,? ?(?:in |en )?(%))\s*$")
 _FOOTNOTE = re.compile(r"(?<=\S) ?(?:[⁰¹²³⁴-⁹⁽⁾*†‡]+|\[note \d+\]| \d\)|\(\d\))$", re.IGNORECASE)
 _QUARTER = re.compile(r"(?:q|t|qtr|quarter|trim) ?[1-4]|[1-4]\w{0,2}\.? ?(?:q|t|qtr|quarter|trim\w*|quartal)")
@@ -151,6 +157,8 @@ def _interval_name(name: str) -> str | None:
         return side
     text, signs = _PLUS_MINUS.subn("", without_level(name))
     key = re.sub(r"[\W_]", "", plain(text))
+    if stated_level(name):
+        key = {"l": "lower", "u": "upper", "me": "moe"}.get(key, key)
     kind = next((kind for kind, pattern in _INTERVAL_NAMES.items() if pattern.fullmatch(key)), None)
     return kind or ("moe" if _WHOLE_INTERVAL.fullmatch(key) or (signs and not key) else None)
 

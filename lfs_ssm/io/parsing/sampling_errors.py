@@ -80,6 +80,8 @@ def standard_errors(
     elif kind == "moe":
         context.detected(f"se from the margin of error {quote(header)}")
         values = values / _normal_quantile(header, table, context)
+        if "relative" in header.casefold() and "estimate" in frame:
+            return _fractions(frame, values, column, table, context) * abs(frame["estimate"].to_numpy())
     elif kind == "cv":
         context.detected(f"se from {quote(header)} and the estimate")
         return _fractions(frame, values, column, table, context) * abs(frame["estimate"].to_numpy())
@@ -149,18 +151,24 @@ def _fractions(
     ):
         unit = "percent"
     if unit is None:
-        unit, other = ("percent", "fraction") if _cv_is_percent(frame, cv) else ("fraction", "percent")
+        unit, other = (
+            ("percent", "fraction")
+            if _cv_is_percent(frame, cv, context.usual_cv)
+            else ("fraction", "percent")
+        )
         context.notify(
             f"{quote(header)} is taken as a {unit} of the estimate; if not, set --read cv_unit={other}."
         )
     return cv / (100 if unit == "percent" else 1)
 
 
-def _cv_is_percent(frame: pd.DataFrame, cv: np.ndarray) -> bool:
+def _cv_is_percent(frame: pd.DataFrame, cv: np.ndarray, usual: float | None) -> bool:
     """The two readings are 100 times apart, so the estimates' own movement tells 0.3% from 30%."""
     if not (cv > 0).any():
         return False
     typical = np.median(cv[cv > 0])
+    if usual:
+        return bool(typical > 10 * usual)
     if "period" in frame and typical <= 1:
         ordered = frame.reset_index(drop=True).sort_values("period")
         keys = [name for name in ("region", "panel") if name in frame]
@@ -168,7 +176,7 @@ def _cv_is_percent(frame: pd.DataFrame, cv: np.ndarray) -> bool:
         moves = abs(ordered["estimate"] / before.where(before != 0) - 1).dropna()
         if len(moves) >= 8:
             return bool(typical > 12 * moves.mean())
-    return bool(typical > 1)
+    return bool(typical > 0.5)
 
 
 def _in_unit(

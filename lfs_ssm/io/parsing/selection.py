@@ -16,10 +16,10 @@ _CONDITION = re.compile(r"([^=!<>]+?) *(!=|>=|<=|==?) *(.*)", re.DOTALL)
 _VALUES = ("period", *MEASURES)
 EVERY = "*"
 _PLACES = re.compile(
-    "(?:location|geopoliticalentityreporting|geographicalarea|municipio|municipality|commune|gemeente|gemeinde|kommune?|"
+    "(?:entity|location|geopoliticalentityreporting|geographicalarea|municipio|municipality|commune|gemeente|gemeinde|kommune?|"
     "city|localauthority|place|regions|regios|provincias|provinces|states?|countries|pais|pays|land|nuts[0-3]?|"
     "granderegiao|regionmetropolitana|stateandterritory|stateterritory|geo|geography|area|region|country|province|"
-    "county|refarea)(?:name|label|code|id|nm|cd)?"
+    "county|refarea)(?:name|label|code|id|nm|cd|desc|abbr)?"
 )
 
 
@@ -178,4 +178,9 @@ def distinguishing(frame: pd.DataFrame, columns: Sequence[str]) -> list[str]:
 
 
 def is_geography(column: str) -> bool:
-    return standard_name(column) == "region" or bool(_PLACES.fullmatch(name_key(split_unit(column)[0])))
+    # The US Census Bureau's files call the place NAME.
+    return (
+        column == "NAME"
+        or standard_name(column) == "region"
+        or bool(_PLACES.fullmatch(name_key(split_unit(column)[0])))
+    )
