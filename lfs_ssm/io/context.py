@@ -9,7 +9,7 @@ import pandas as pd
 from lfs_ssm.io.options import ReadOptions
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey import limits
-from lfs_ssm.survey.problems import Problems
+from lfs_ssm.survey.problems import NeedsArguments, Problems, pasteable
 
 _LONG_COLUMN = 100
 
@@ -36,6 +36,10 @@ class Context:
 
     def error(self, text: str, *, row: object = None) -> InputError:
         return InputError(f"{self.name}: {text}" if row is None else f"{self.name}, row {row}: {text}")
+
+    def ask(self, text: str, *arguments: str) -> NeedsArguments:
+        """A refusal whose `text` ends in the `arguments` that would settle it."""
+        return NeedsArguments(f"{self.name}: {text} {pasteable(arguments)}.", arguments)
 
     def check_size(self, rows: int, columns: int) -> None:
         for count, limit, what in (

@@ -183,6 +183,11 @@ def test_a_command_gets_the_same_table_from_every_form(
     for module, name in ((surveys, "survey_from"), (inspection, "survey_from"), (tables, "table_from")):
         monkeypatch.setattr(module, name, stopping(getattr(module, name)))
 
+    def stop_at_records(parts, *_, **__):
+        raise HasRead(pd.concat(records for records, _ in parts))
+
+    monkeypatch.setattr("lfs_ssm.production.microdata.records.tabulate_parts", stop_at_records)
+
     # The fitted folder does not change, so once is enough to load it.
     def load_once(*place, load=Vintage.load):
         vintage = load(*place)

@@ -94,10 +94,10 @@ TWO = "period,estimate\n2024-01,3.5\n2024-02,4.5\n"
             {"frequency": "quarterly"},
             1,
         ),
-        (ONE + "\nWomen\n" + TWO, "2 tables.*row 1.*row 6.*table=N", {"table": 2}, 3.5),
-        (ONE + "\n" + TWO, "table=N", {"table": 1}, 1.5),
-        (ONE + "\nregion,people\nNorth,500\n", "table=N", {"header_row": 1}, 1.5),
-        ("period,estimate,,period,estimate\n2024-01,1.5,,2023-01,3.5\n", "table=N", {"table": 2}, 3.5),
+        (ONE + "\nWomen\n" + TWO, "2 tables.*row 1.*row 6.*table=1", {"table": 2}, 3.5),
+        (ONE + "\n" + TWO, "table=1", {"table": 1}, 1.5),
+        (ONE + "\nregion,people\nNorth,500\n", "table=1", {"header_row": 1}, 1.5),
+        ("period,estimate,,period,estimate\n2024-01,1.5,,2023-01,3.5\n", "table=1", {"table": 2}, 3.5),
         (
             "period,value,rate\n2024-01,1,2\n",
             "could each be the estimate",
@@ -193,7 +193,7 @@ def test_two_sheets_or_two_members_must_be_chosen_between(tmp_path):
     with zipfile.ZipFile(tmp_path / "both.zip", "w") as archive:
         archive.writestr("one.csv", ONE)
         archive.writestr("two.csv", TWO)
-    with pytest.raises(InputError, match="one.csv, two.csv.*member=NAME"):
+    with pytest.raises(InputError, match="one.csv, two.csv.*member=one.csv"):
         read_survey(tmp_path / "both.zip")
     assert read_survey(tmp_path / "both.zip", options={"member": "two.csv"}).direct[0, 0] == 3.5
 

@@ -203,7 +203,7 @@ def _with_remainder(
     if "panel" in frame or not known.any() or np.median(rest[known]) < 0:
         raise context.error(
             f"the regions do not add up to {quote(top.name)}. Leave out those that overlap or lie outside it "
-            'with --select "region!=NAME", or remove --aggregate.'
+            "with --select, or remove --aggregate."
         )
     variance = top.se**2 - (figures.se[rows] ** 2).sum(axis=0)
     columns = {

@@ -107,7 +107,9 @@ def spread_of(names: list[str], read_label: Callable[[str], str | None]) -> Spre
     for name, (measure, rest) in parts.items():
         # "London SE" and "N Ireland" are regions of their own, unless most regions have such a column.
         rare = 2 * given[measure] <= len(estimated) and _ALSO_PLACES.search(name)
-        if (rest not in estimated or rare) and read_label(name) == name:
+        # Such words as "Standard error of change" make no region, though they belong to none.
+        stray_error = measure in ERRORS and len(name) - len(rest) > 12
+        if (rest not in estimated or rare) and read_label(name) == name and not stray_error:
             measure, rest = "estimate", name
         if (label := read_label(rest)) is not None:
             if measure in spread.get(label, {}):

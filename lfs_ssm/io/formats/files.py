@@ -19,7 +19,7 @@ from typing import IO, Any
 
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey import limits
-from lfs_ssm.survey.problems import listing, quote
+from lfs_ssm.survey.problems import NeedsArguments, listing, pasteable, quote
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "UTF-32"),
@@ -203,7 +203,12 @@ def _choose_member(names: list[str], name: str, member: str | None) -> str:
             f for f in files if not re.search(r"metadata|read_?me|licen[cs]e|\.(pdf|md)$", f, re.I)
         ] or files
     if len(found) != 1:
-        raise InputError(f"{name} holds {listing(files) or 'no files'}. Choose one with --read member=NAME.")
+        if not files:
+            raise InputError(f"{name} holds no files. Download it again.")
+        arguments = ["--read", f"member={(found or files)[0]}"]
+        raise NeedsArguments(
+            f"{name} holds {listing(files)}. Choose one, as in {pasteable(arguments)}.", arguments
+        )
     return found[0]
 
 
@@ -261,8 +266,8 @@ def _wrong_encoding(data: bytes, name: str, encoding: str, row: int) -> InputErr
     guess = from_bytes(data[:_SAMPLE]).best() if encoding == "Windows-1252" else None
     tried = "UTF-8 or Windows-1252" if encoding == "Windows-1252" else encoding
     return InputError(
-        f"{name}, row {row}: the text is not {tried}. Save the file as UTF-8, or name its encoding with "
-        f"--read encoding=NAME{f' (perhaps {guess.encoding})' if guess else ''}."
+        f"{name}, row {row}: the text is not {tried}. Save the file as UTF-8, or name its encoding, "
+        f"perhaps with --read encoding={guess.encoding if guess else 'latin-1'}."
     )
 
 

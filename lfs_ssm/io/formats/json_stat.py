@@ -29,7 +29,7 @@ def read_json_stat(text: str, context: Context) -> Table | None:
         number = context.options.table or 1
         if number > len(datasets) or (len(datasets) > 1 and not context.options.table):
             names = listing(quote(dataset.get("label", "")) for dataset in datasets)
-            raise context.error(f"it holds {names}. Choose one with --read table=1, counted from 1.")
+            raise context.ask(f"it holds {names}. Choose one, counted from 1, as in", "--read", "table=1")
         return _table(datasets[number - 1], context)
     except InputError:
         raise

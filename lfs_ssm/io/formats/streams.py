@@ -47,7 +47,7 @@ def delimited_columns(
     frame = pd.DataFrame({name: _trimmed(cells[name].array) for name in wanted})
     frame.index += 2
     filled = np.flatnonzero((frame != "").any(axis=1))
-    repeats_header = all(name in frame[name].cat.categories for name in wanted)
+    repeats_header = all(frame[name].cat.categories.isin([name, f"\ufeff{name}"]).any() for name in wanted)
     if repeats_header or not len(filled) or filled[-1] >= len(filled):
         return None
     return frame.iloc[: len(filled)]

@@ -207,9 +207,11 @@ def find_table(grid: Grid, keys: frozenset[str], context: Context) -> Table:
     number = context.options.table or 1
     if number > len(parts) or (len(parts) > 1 and context.options.table is None):
         places = listing(f"row {top + 1} (column {columns[0] + 1})" for top, _, columns in parts)
-        raise context.error(
+        raise context.ask(
             f"it holds {len(parts)} table{'s' * (len(parts) > 1)}, starting at {places}. "
-            "Choose one with --read table=N, counted from 1."
+            "Choose one, counted from 1, as in",
+            "--read",
+            "table=1",
         )
     top, bottom, columns = parts[number - 1]
     if len(parts) > 1:
@@ -244,7 +246,7 @@ def _cut(finder: _Finder, header: int, bottom: int, columns: np.ndarray, above: 
         if any(not number.isdigit() for number in numbers) or kinds.get(columns[0]) == "period":
             raise context.error(
                 "this looks like data, and no row of column names stands above it. Add one, such as "
-                "period,region,estimate, or point to it with --read header_row=N.",
+                "period,region,estimate, or give its row with the option header_row.",
                 row=header + 1,
             )
     levels = header_rows(grid, header, columns)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context, cell_text, distinct_cells
-from lfs_ssm.survey.problems import listing, quote
+from lfs_ssm.survey.problems import argument, listing, quote
 
 _MISSING = re.compile(
     r"\.{1,4}|-{1,3}|\*{1,3}|[xfcsu/·•]|\.[a-z_]|\\n|:(?: ?@?[a-z]{1,5})?|\[[a-z]\]|\((?:[a-z]|na|-)\)"
@@ -234,10 +234,16 @@ def settle(column: NumberColumn, others: list[NumberColumn], context: Context) -
         code for code in column.bad if re.fullmatch(r"[\d.,% ]+[(±][\d.,% ]+\)?", str(column.values[code]))
     ]
     complain(pairs, "holds two numbers. Give each its own column, such as estimate and se.")
-    complain(
-        sorted(set(column.bad) - {*formulas, *pairs}),
-        "is not a number. Correct or clear it; --read missing=MARK takes a mark as missing.",
-    )
+    unread = sorted(set(column.bad) - {*formulas, *pairs})
+
+    def not_a_number(at: int) -> str:
+        text = cell_text(column.values[column.codes[at]])
+        hint = f"; --read {argument(f'missing={text}')} takes it as missing" * (
+            len(text) < 30 and text.isprintable()
+        )
+        return f"{quote(column.values[column.codes[at]])} in column {name} is not a number. Correct or clear it{hint}."
+
+    problems.add_each(column.rows(unread), column.cells.index, not_a_number)
     mark = decimal_mark(column, others, context)
     if mark is None or (not context.options.decimal and _stands_out(column, mark)):
         text = "could have a decimal mark or a thousands separator. Say which mark is the decimal one"

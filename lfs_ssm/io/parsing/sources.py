@@ -133,7 +133,7 @@ def _choose_sheet(grids: list[Grid], keys: frozenset[str], suits: Suits | None, 
         fault = (
             f"the sheets {names} each hold a table" if candidates else f"no sheet of {names} has the columns"
         )
-        raise context.error(f"{fault}. Choose one with --sheet NAME.")
+        raise context.ask(f"{fault}. Choose one, as in", "--sheet", str((candidates or grids)[0].sheet))
     return candidates[0]
 
 

@@ -193,6 +193,7 @@ ROWS = "".join(f"2024-0{month},{{0}},{month}\n2024-0{month},other,9\n" for month
         "period,kind,value\n" + ROWS.format("Under $20"),
         "period,Age>=15,value\n" + ROWS.format("a b"),
         "period,kind,value\n" + ROWS.format('"the ""real"" rate"'),
+        "period,value\n2024-01,1\n2024-02,2\n\nperiod,value\n2023-01,1\n2023-02,2\n",
         "period,the rate,Valor,Value\n2024-01,1,2,3\n2024-02,1,2,3\n2024-03,1,2,3\n",
     ],
 )
@@ -226,6 +227,62 @@ def test_every_real_download_is_read_at_once_or_with_the_arguments_that_it_asks_
     for path in sorted((shared / "data" / "agency_files").iterdir()):
         first = check_file(path)
         assert first.survey is not None or cli("check", path, *first.arguments).code == 0, path.name
+
+
+@pytest.mark.parametrize(
+    ("text", "regions", "last", "window", "se"),
+    [
+        (
+            "Area,Apr 2015-Mar 2016,,Jul 2015-Jun 2016,|,percent,conf,percent,conf|A,7,.6,7,.6|B,8,.7,9,.7",
+            2,
+            "2016Q2",
+            4,
+            0.6 / Z95,
+        ),
+        (
+            "Date,A,,,B,,|,denominator,percent,conf,denominator,percent,conf|"
+            "Apr 2015-Mar 2016,900,7,.6,800,8,.7|Jul 2015-Jun 2016,900,7,.6,800,9,.7",
+            2,
+            "2016Q2",
+            4,
+            0.6 / Z95,
+        ),
+        (
+            "YearStart,YearEnd,LocationDesc,Data_Value,l95,u95|2019,2019,A,7,6,8|2019,2019,B,8,7,9",
+            2,
+            "2019",
+            1,
+            1 / Z95,
+        ),
+        ("start,end,rate,sem|2018-01-01,2018-03-31,7,.2|2018-02-01,2018-04-30,7,.2", 1, "2018-04", 3, 0.2),
+        (
+            "Año,Trimestre móvil,Tasa,CV|2018,Oct - Dic,7,0.9|2018,Nov - Ene,7,0.9|2019,Dic - Feb,7,0.9",
+            1,
+            "2019-02",
+            3,
+            0.063,
+        ),
+        (
+            "period,value,Relative margin of error (%)|YE Mar 2018,7,10|Year to Jun 2018,7,10",
+            1,
+            "2018Q2",
+            4,
+            0.7 / Z95,
+        ),
+        ("period,A,A se,B,Standard error of change|2024Q1,7,.2,8,.1", 2, "2024Q1", 1, 0.2),
+    ],
+)
+def test_other_layouts_of_spans_and_errors(text, regions, last, window, se, tmp_path):
+    survey = read_survey(save(tmp_path, text.replace("|", "\n")))
+    assert (len(survey.regions), str(survey.periods[-1]), survey.window) == (regions, last, window)
+    assert (survey.direct[0, 0], survey.se[0, 0, 0]) == pytest.approx((7, se))
+
+
+def test_a_lone_cv_takes_the_unit_that_fits_the_stored_survey():
+    new = pd.DataFrame({"period": ["2024Q2"], "estimate": 1000.0, "cv": 0.3})
+    for se in (3, 300):
+        stored = read_survey(pd.DataFrame({"period": ["2024Q1"], "estimate": 1000.0, "se": se}))
+        assert read_survey(new, like=stored).se.item() == pytest.approx(se)
 
 
 def test_limits_that_miss_their_estimate(tmp_path):

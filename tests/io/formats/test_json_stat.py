@@ -44,7 +44,7 @@ def test_each_version_and_form(document, tmp_path):
         (json.dumps(DATASET)[:-9], "damaged"),
         (json.dumps(DATASET | {"value": [1, 2]}), "2 values for 6 cells"),
         (json.dumps(DATASET | {"size": [3, 1, 2]}), "2 categories of place"),
-        (json.dumps({"a": DATASET, "b": DATASET}), "--read table=1"),
+        (json.dumps({"a": DATASET, "b": DATASET}), "table=1"),
     ],
 )
 def test_refusals(text, message, tmp_path):
