@@ -26,14 +26,15 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 _CHECKSUM_BYTES = 32
+_HERE = Path(__file__).parent
 
 
 @cache
 def _fingerprint(*folders: Path) -> str:
     digest = hashlib.sha256(f"{sys.version} {numba.__version__} {llvmlite.__version__}".encode())
-    for folder in folders:
-        for path in sorted(folder.rglob("*.py")):
-            digest.update(path.read_bytes())
+    sources = [path for folder in folders for path in sorted(folder.glob("*.py"))]
+    for path in (*sources, _HERE / "caching.py", _HERE / "compiling.py"):
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 
@@ -76,7 +77,7 @@ class _Cache(FunctionCache):
         super().__init__(function)
         source = Path(inspect.getfile(function))
         name = f"{source.stem}.{function.__name__}.{sys.implementation.cache_tag}"
-        fingerprint = _fingerprint(*dict.fromkeys((Path(__file__).parent, source.parent)))
+        fingerprint = _fingerprint(*dict.fromkeys((_HERE / "kernels", source.parent)))
         self._cache_file: Any = _Entries(Path(self.cache_path), name, fingerprint)
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -85,7 +86,7 @@ class _Cache(FunctionCache):
 
 
 def keep_between_runs(dispatcher: Any) -> None:
-    """Cache a compiled function, which may call kernels from its own folder and from this one."""
+    """Cache a compiled function, which may call kernels from its own folder and from `kernels`."""
     # numba raises RuntimeError when it finds no folder that it can write to.
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _Cache(dispatcher.py_func)

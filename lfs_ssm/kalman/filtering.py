@@ -1,13 +1,15 @@
 """Runs the recursions over a tape's segments, and owns their working memory."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lfs_ssm.kalman.graph import Numbers
-from lfs_ssm.kalman.recursions import PENDING, filter_steps, smooth_steps
-from lfs_ssm.kalman.tape import NONE, Segment, Steps, Tape
-from lfs_ssm.kalman.vectors import padded_zeros, room
+from lfs_ssm.kalman.kernels.recursions import PENDING, differentiate_steps, filter_steps, smooth_steps
+from lfs_ssm.kalman.kernels.steps import Steps
+from lfs_ssm.kalman.kernels.vectors import padded_zeros, room
+from lfs_ssm.kalman.tape import NONE, Segment, Tape
 
 EMPTY = np.empty((0, 0))
 
@@ -28,45 +30,73 @@ class Output:
     gains: np.ndarray
 
 
-class Filter:
-    def __init__(self, tape: Tape, *, single_column: Steps | None = None) -> None:
-        self.steps = tape.steps if single_column is None else single_column
-        self.slots = tape.slots
-        self.width = tape.columns.width if single_column is None else 1
-        rows = int(self.steps.origin.max(initial=0)) + self.slots + PENDING
-        self.P, self.A = padded_zeros(rows, self.slots), padded_zeros(rows, self.width)
-        self._room = room(int(np.diff(self.steps.start).max(initial=1)) + PENDING)
+class Record(NamedTuple):
+    """For a term whose derivative is wanted, `row[term]` of P and A holds its parent's rows at the time."""
 
-    def restart(self) -> None:
-        self.P.fill(0.0)
-        self.A.fill(0.0)
+    row: np.ndarray = NONE
+    P: np.ndarray = EMPTY
+    A: np.ndarray = EMPTY
+
+
+NO_RECORD = Record()
+
+
+class Filter:
+    """The variances P and the means A of some blocks' slots."""
+
+    def __init__(self, steps: Steps, blocks: int, slots: int, width: int) -> None:
+        self.steps, self.slots, self.width = steps, slots, width
+        self.P, self.A = (padded_zeros(blocks * slots + PENDING, columns) for columns in (slots, width))
+        # A step may name one slot many times.
+        self._room = room(int(np.diff(steps.start).max(initial=1)) + PENDING)
+
+    @classmethod
+    def of(cls, tape: Tape, blocks: int | None = None) -> "Filter":
+        return cls(tape.steps, blocks or tape.blocks, tape.slots, tape.columns.width)
+
+    def by_block(self, matrix: np.ndarray, segment: Segment) -> np.ndarray:
+        """A view [block, slot, column] of a matrix that is laid out like P or A."""
+        return matrix[: len(segment.first) * self.slots].reshape(len(segment.first), self.slots, -1)
 
     def run(
-        self,
-        segment: Segment,
-        loaded: Numbers,
-        *,
-        keep_gains: bool = False,
-        record: tuple[np.ndarray, np.ndarray, np.ndarray] = (NONE, EMPTY, EMPTY),
+        self, segment: Segment, loaded: Numbers, *, keep_gains: bool = False, record: Record = NO_RECORD
     ) -> Output:
         count = len(segment.row_step)
         gains = padded_zeros(count, self.slots) if keep_gains else EMPTY
         output = Output(padded_zeros(count, self.width), np.empty(count), gains)
         filter_steps(
-            *(self.steps, segment.first, segment.last, loaded.coefficient, loaded.variance),
-            *(self.P, self.A, *self._room, output.rows, output.variance, gains, *record),
+            *(self.steps, segment.first, segment.last, self.slots, segment.output),
+            *(loaded.coefficient, loaded.variance, self.P, self.A, *self._room),
+            *(output.rows, output.variance, gains, *record),
         )
         if not output.variance[segment.observed].all():
             raise DegenerateError("an observation has no variance")
         return output
 
-    def smooth(self, segment: Segment, loaded: Numbers, *, variances: bool = True) -> Output:
+    def smooth(self, segment: Segment, loaded: Numbers) -> Output:
         """Filter a whole block from its start, then smooth its readings."""
-        self.restart()
+        self.P.fill(0.0)
+        self.A.fill(0.0)
         output = self.run(segment, loaded, keep_gains=True)
         smooth_steps(
-            *(self.steps, segment.first, segment.last, loaded.coefficient, loaded.variance),
+            *(self.steps, segment.first[0], segment.last[0], segment.output, loaded.coefficient),
             *(output.rows, output.variance, output.gains, padded_zeros(self.slots + 1, self.width)),
-            *(padded_zeros(self.slots + 1, self.slots) if variances else EMPTY, np.arange(self.slots)),
+            *(padded_zeros(self.slots + 1, self.slots), np.arange(self.slots)),
         )
         return output
+
+    def run_backwards(
+        self,
+        segment: Segment,
+        loaded: Numbers,
+        output: Output,
+        record: Record,
+        d_rows: np.ndarray,
+        gradient: Numbers,
+    ) -> None:
+        """With P and A holding derivatives, take them back over a segment and fill in its part of `gradient`."""
+        differentiate_steps(
+            *(self.steps, segment.first, segment.last, self.slots, segment.output, loaded.coefficient),
+            *(output.rows, output.variance, output.gains, *record, d_rows, self.P, self.A),
+            *(padded_zeros(PENDING, self.slots), gradient.coefficient, gradient.variance),
+        )

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lfs_ssm.kalman.compiling import compiled
+from lfs_ssm.kalman.kernels.steps import ONE, differentiate_values, multiply_values
 
 STATE = 0
 """variable = terms + shock"""
@@ -23,8 +23,6 @@ TRIAL = 4
 """A shift whose score the real-time pass can test, period by period. Otherwise it is zero."""
 CONSTANT = 5
 
-ONE = 0
-"""The variable that equals one, and also the value that equals one."""
 ABSENT = -1
 COMMON = 0
 """The only block whose variables other blocks may depend on."""
@@ -59,13 +57,13 @@ class Graph:
 
     def numbers(self, values: np.ndarray) -> Numbers:
         coefficient = np.empty(len(self.base))
-        _multiply(self.base, self.value, self.second_value, values, coefficient)
+        multiply_values(self.base, self.value, self.second_value, values, coefficient)
         return Numbers(coefficient, self.variance_base * values[self.variance_value])
 
     def pull_back(self, values: np.ndarray, gradient: Numbers) -> np.ndarray:
         """Turn a gradient with respect to the numbers into one with respect to the values."""
         total = np.bincount(self.variance_value, self.variance_base * gradient.variance, len(values))
-        _multiply_backward(self.base, self.value, self.second_value, values, gradient.coefficient, total)
+        differentiate_values(self.base, self.value, self.second_value, values, gradient.coefficient, total)
         return total
 
     def with_kind(self, variables: np.ndarray, kind: int) -> "Graph":
@@ -76,30 +74,6 @@ class Graph:
     def with_late_observations(self) -> "Graph":
         """Every observation arrives a period late, which turns real-time estimates into predictions."""
         return replace(self, time=self.time + (self.kind == OBSERVED))
-
-
-@compiled
-def _multiply(
-    base: np.ndarray, first: np.ndarray, second: np.ndarray, values: np.ndarray, out: np.ndarray
-) -> None:
-    for i in range(len(base)):
-        out[i] = base[i] * values[first[i]] * values[second[i]]
-
-
-@compiled
-def _multiply_backward(
-    base: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    values: np.ndarray,
-    gradient: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for i in range(len(base)):
-        if first[i] != ONE:
-            out[first[i]] += gradient[i] * base[i] * values[second[i]]
-        if second[i] != ONE:
-            out[second[i]] += gradient[i] * base[i] * values[first[i]]
 
 
 _VARIABLE_TYPES = (np.int8, np.int64, np.int64, np.float64, np.uint32)

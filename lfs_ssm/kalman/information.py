@@ -7,13 +7,12 @@ the common variables is a Schur complement of H. It leaves the mean and covarian
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
-from lfs_ssm.kalman.elimination import absorb, add_own_information, eliminate
-from lfs_ssm.kalman.filtering import DegenerateError, Output
-from lfs_ssm.kalman.products import add_observed_products, copy_symmetric
-from lfs_ssm.kalman.tape import Segment, Tape
-from lfs_ssm.kalman.vectors import padded_zeros
+from lfs_ssm.kalman.filtering import EMPTY, DegenerateError, Output
+from lfs_ssm.kalman.kernels.blas import add_products, divide, factorise, inverse
+from lfs_ssm.kalman.kernels.elimination import absorb, add_own_information, eliminate
+from lfs_ssm.kalman.tape import NONE, Segment, Tape
 
 
 @dataclass(frozen=True)
@@ -22,14 +21,15 @@ class Solution:
 
     mean: np.ndarray
     unconstrained_mean: np.ndarray
+    unconstrained_variance: np.ndarray
     conditional_variance: np.ndarray  # if the constraints were true
     constraint_variance: np.ndarray  # what their own error adds
     gaps: list[np.ndarray]
 
     @classmethod
     def of(cls, estimates: np.ndarray, gaps: list[np.ndarray]) -> "Solution":
-        mean, unconstrained_mean, conditional_variance, constraint_variance = estimates
-        return cls(mean, unconstrained_mean, conditional_variance, constraint_variance, gaps)
+        mean, unconstrained_mean, unconstrained_variance, conditional, added = estimates
+        return cls(mean, unconstrained_mean, unconstrained_variance, conditional, added, gaps)
 
     @property
     def variance(self) -> np.ndarray:
@@ -48,66 +48,82 @@ class Constraints:
     error: np.ndarray
 
 
-def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """The lower factor, from the lower triangle."""
-    factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    """In place."""
+    if not factorise(matrix):
         raise DegenerateError("a variance matrix is singular")
-    return np.asarray(factor)
+    return matrix
 
 
-def solve_right(rows: np.ndarray, factor: np.ndarray, *, transposed: bool = True) -> np.ndarray:
-    """rows L^-T, or rows L^-1."""
-    if not rows.size:
-        return np.zeros(rows.shape)
-    return np.asarray(blas.dtrsm(1.0, factor, rows.T, lower=True, trans_a=not transposed).T)
+def _run_of(index: np.ndarray) -> np.ndarray | slice:
+    """A slice if one selects the same, since it does so much faster."""
+    if len(index) > 1 and abs(step := index[1] - index[0]) == 1 and (np.diff(index) == step).all():
+        return slice(index[0], index[-1] + step if index[-1] + step >= 0 else None, step)
+    return index
 
 
-def _take(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    return matrix.take(kept, axis=0).take(kept, axis=1)
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("ij,ij->i", rows, rows))
+
+
+def root(variance: np.ndarray) -> np.ndarray:
+    """Rows R with R'R = `variance`, as many as its rank."""
+    if not variance.any():
+        return np.zeros((0, len(variance)))
+    scale = np.sqrt(np.where(variance.diagonal() > 0, variance.diagonal(), 1.0))
+    factor, pivots, rank, _ = lapack.dpstrf(variance / scale / scale[:, None])
+    return np.asarray(np.triu(factor[:rank])[:, np.argsort(pivots)] * scale)
 
 
 class Information:
+    """H. `own[block]` has the rows of a block's own columns, and `shared` the upper triangle of the others."""
+
     def __init__(self, tape: Tape) -> None:
         self.tape, self.columns = tape, tape.columns
         self.own = np.zeros((tape.blocks, self.columns.data - self.columns.own, self.columns.width))
-        self.shared = padded_zeros(self.columns.width, self.columns.width)
-        """Only its upper triangle is kept up."""
+        self.shared = np.zeros((self.columns.width, self.columns.width))
         self.low, self.high = self.columns.own, self.columns.data + 1
 
-    def symmetric(self, low: int, high: int) -> np.ndarray:
-        """A diagonal block of `shared`, with both triangles."""
-        block = np.empty((high - low, high - low))
-        copy_symmetric(self.shared, low, block)
-        return block
+    def add_own(self, segment: Segment, output: Output) -> np.ndarray:
+        """Add a period's observations to `own` alone, and return their rows within the columns in use."""
+        steps, observing = self.tape.steps, segment.row_step[segment.observed]
+        self.low = int(steps.low[segment.row_step].min(initial=self.low))
+        self.high = int(steps.high[segment.row_step].max(initial=self.high))
+        add_own_information(
+            *(output.rows[segment.observed], self.tape.step_block[observing], self.own, self.columns.own),
+            *(np.uint64(self.low), np.uint64(self.high)),
+        )
+        return output.rows[segment.observed, self.low : self.high]
 
     def add(self, segment: Segment, output: Output) -> None:
-        steps, first = self.tape.steps, self.columns.own
-        self.low = low = min(self.low, int(steps.low[segment.last - 1]))
-        self.high = high = max(self.high, int(steps.high[segment.last - 1]))
-        block = self.tape.step_block[segment.row_step]
-        observed = output.rows[segment.observed]
-        add_own_information(
-            observed, block[segment.observed], self.own, first, np.uint64(low), np.uint64(high)
-        )
-        add_observed_products(self.tape, segment, output, self.shared)
-        tilted = output.rows[segment.tilted]
-        if len(tilted):
-            column = steps.place[segment.row_step[segment.tilted]]
-            own_part = tilted[:, first : self.columns.data]
-            self.own[block[segment.tilted], :, column] -= own_part
+        """An observation adds a'a to H. A tilt takes a from its column's row and column, and F from their entry."""
+        rows = self.add_own(segment, output)
+        add_products(self.shared[self.low : self.high, self.low : self.high], 1.0, rows)
+        tilting = segment.row_step[segment.tilted]
+        if len(tilting):
+            tilted, column = output.rows[segment.tilted, : self.columns.width], self.tape.steps.place[tilting]
+            self.own[self.tape.step_block[tilting], :, column] -= tilted[
+                :, self.columns.own : self.columns.data
+            ]
             distinct, which = np.unique(column, return_inverse=True)
             summed = np.equal.outer(np.arange(len(distinct)), which) @ tilted
             self.shared[distinct] -= summed
-            self.shared[:, distinct] -= summed.T[: self.columns.width]
+            self.shared[:, distinct] -= summed.T
             self.shared[distinct, distinct] -= np.bincount(which, output.variance[segment.tilted])
 
 
 class Posterior:
     """The distribution of the columns' constants, given the observations so far and any constraints.
 
+    With the own constants integrated out, let z be the common variables and l the other shared columns. Then
+
+        H_zz = U'U        cross = H_lz U^-1        moments = cross cross' - H_ll
+
+    holds the tilted sums' covariance, with their means in the data's column.
+
     The constraints are the first tilts of the tape, and `gap` is their mean before they bind. They are brought to
     zero, or to `allowed`: allowing the gap of other parameters isolates what the change does to the estimates.
+    `pending` are observations' rows that `information.shared` has yet to be given.
     """
 
     def __init__(
@@ -115,55 +131,88 @@ class Posterior:
         information: Information,
         constraints: Constraints | None = None,
         allowed: np.ndarray | None = None,
+        *,
+        pending: np.ndarray = EMPTY,
     ) -> None:
         self.columns = columns = information.columns
         self.low, self.high = low, high = information.low, information.high
-        self.diffuse = columns.trial - columns.own
-        self.factor = information.own.copy()
-        self.unidentified = unidentified = np.zeros(columns.width, dtype=bool)
-        eliminate(self.factor, columns.own, self.diffuse, np.uint64(low), np.uint64(high), unidentified)
-        explained = self.factor[:, : self.diffuse, low:high].reshape(-1, high - low)
-        H = information.symmetric(low, high)
-        if len(explained):
-            H = blas.dgemm(-1.0, explained.T, explained.T, 1.0, H.T, trans_b=True, overwrite_c=True).T
-        # The columns that outlive the elimination: the tilts, then the data.
-        self.rest = np.append(np.arange(low, columns.own), columns.data)
-        rest, common = self.rest - low, slice(columns.data + 1 - low, None)
-        self.common_factor = cholesky(H[common, common]) if high > columns.data + 1 else np.empty((0, 0))
-        self.cross = solve_right(H[rest, common], self.common_factor)
-        # The tilts' covariance, with their means in the last column.
-        self.moments = self.cross @ self.cross.T - _take(H, rest)
-
-        self.constraints = constraints
-        self.binding = np.empty(0, dtype=int)
-        if constraints is not None:
-            column = columns.of_tilt[: len(constraints.probes)]
-            self.binding = np.flatnonzero((column >= low) & ~unidentified[column])
-        self.bound = columns.of_tilt[self.binding] - low
-        self.gap = self.moments[self.bound, -1]
-        if len(self.bound):
-            self.bound_factor = cholesky(_take(self.moments, self.bound))
+        self.common, self.diffuse = slice(columns.data + 1, high), columns.trial - columns.own
+        self.factor, self.unidentified = information.own.copy(), np.zeros(columns.width, dtype=bool)
+        eliminate(self.factor, columns.own, self.diffuse, np.uint64(low), np.uint64(high), self.unidentified)
+        H, left = information.shared[low:high, low:high].copy(), columns.data + 1 - low
+        add_products(H, 1.0, pending)
+        add_products(H, -1.0, self.factor[:, : self.diffuse, low:high].reshape(-1, high - low))
+        self.common_factor = _cholesky(H[left:, left:])
+        self.cross = divide(H[:left, left:], self.common_factor)
+        self.moments = np.negative(H[:left, :left], out=H[:left, :left])
+        add_products(self.moments, 1.0, self.cross, of_rows=True)
+        self._bind(constraints)
         self.constants = self.closing(self.gap if allowed is None else self.gap - allowed)
 
-    def closing(self, gap: np.ndarray) -> np.ndarray:
-        """The columns' constants when the constrained sums are moved by minus `gap`."""
-        constants = np.zeros(self.columns.width)
-        constants[self.columns.data] = 1.0
-        if len(self.bound):
-            constants[self.bound + self.low] = -lapack.dpotrs(self.bound_factor, gap, lower=True)[0]
-        push = constants[self.rest] @ self.cross
-        common_means = -solve_right(push[None], self.common_factor, transposed=False)
-        constants[self.columns.data + 1 : self.high] = common_means[0]
+    def _bind(self, constraints: Constraints | None) -> None:
+        """`_bound` are the binding constraints' places among the columns in use."""
+        self._constraints, self._binding = constraints, NONE
+        if constraints is not None:
+            column = self.columns.of_tilt[: len(constraints.probes)]
+            binding = np.flatnonzero((column >= self.low) & ~self.unidentified[column])
+            self._binding = binding[np.argsort(column[binding])]
+        self._bound = _run_of(self.columns.of_tilt[self._binding] - self.low)
+        self.gap = self.moments[self._bound, -1].copy()
+        self._bound_factor = _cholesky(self.moments[self._bound][:, self._bound].copy(order="C"))
+
+    def _error(self) -> np.ndarray:
+        assert self._constraints is not None
+        binding = _run_of(self._binding)
+        return np.ascontiguousarray(self._constraints.error[binding][:, binding])
+
+    def _completed(self, tilts: np.ndarray, data: float) -> np.ndarray:
+        """Rows of constants from those of the binding tilts and the data, with the common variables at their means."""
+        constants = np.zeros((len(tilts), self.columns.width))
+        left = constants[:, self.low : self.columns.data + 1]
+        left[:, self._bound], left[:, -1] = tilts, data
+        constants[:, self.common] = divide(-(left @ self.cross), self.common_factor, transposed=True)
         return constants
 
-    def block_constants(self) -> np.ndarray:
-        """Each block's columns at their estimates; an unidentified constant is set to zero."""
-        constants = np.tile(self.constants, (len(self.factor), 1))
-        for i in reversed(range(self.diffuse)):
-            row, column = self.factor[:, i], self.columns.own + i
-            pivot = np.where(row[:, column] > 0, row[:, column], np.inf)
-            constants[:, column] = -np.einsum("bj,bj->b", row, constants) / pivot
-        return constants
+    def _weights(self, gaps: np.ndarray) -> np.ndarray:
+        """Rows times the inverse covariance of the constrained sums, in place."""
+        return divide(divide(gaps, self._bound_factor), self._bound_factor, transposed=True)
+
+    def closing(self, gap: np.ndarray) -> np.ndarray:
+        """The shared columns' constants when the constrained sums are moved by minus `gap`."""
+        return np.asarray(self._completed(self._weights(-gap[None]), 1.0)[0])
+
+    def directions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Three sets of rows of constants. The squared responses of an estimate to them sum to what the common
+        variables add to its variance, to what the constraints take from it, and to what their error puts back.
+        """
+        common = np.zeros((len(self.common_factor), self.columns.width))
+        common[:, self.common] = divide(np.eye(len(common)), self.common_factor, transposed=True)
+        if not len(self.gap):
+            return common, common[:0], common[:0]
+        constrained = divide(np.eye(len(self.gap)), self._bound_factor, transposed=True)
+        error = self._weights(np.ascontiguousarray(root(self._error())))
+        return common, self._completed(constrained, 0.0), self._completed(error, 0.0)
+
+    def own_regression(self) -> tuple[np.ndarray, np.ndarray]:
+        """B and R for each block, such that its constants are B c plus noise of variance R R'.
+
+        A constant that is not identified is set to zero.
+        """
+        own = slice(self.columns.own, self.columns.trial)
+        rows = self.factor[:, : self.diffuse]
+        missing = rows[:, :, own].diagonal(axis1=1, axis2=2) == 0
+        noise = np.linalg.inv(rows[:, :, own] + missing[:, None] * np.eye(self.diffuse)) * ~missing[:, None]
+        regression = -noise @ rows
+        regression[:, :, own] = 0.0
+        return regression, noise
+
+    def second_moment(self) -> np.ndarray:
+        """E[cc'] of the data's column and the common variables, where there are no constraints."""
+        mean = self.constants[self.columns.data :]
+        moment = np.outer(mean, mean)
+        if len(mean) > 1:
+            moment[1:, 1:] += inverse(self.common_factor)
+        return moment
 
     def add_parts(
         self,
@@ -181,42 +230,49 @@ class Posterior:
         )
 
     def means(self, rows: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return np.where(np.isinf(variance), np.nan, rows @ self.constants)
+        used = slice(self.low, self.high)
+        return np.where(np.isinf(variance), np.nan, rows[:, used] @ self.constants[used])
 
     def estimates(self, rows: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """The four arrays of a `Solution`."""
-        spread = solve_right(rows[:, self.columns.data + 1 : self.high], self.common_factor)
-        conditional, added = variance + np.einsum("ij,ij->i", spread, spread), np.zeros(len(rows))
-        if len(self.bound):
-            explained, gain, error = self._gain(
-                rows.take(self.bound + self.low, axis=1) - spread @ self.cross[self.bound].T
-            )
-            conditional = np.maximum(conditional - np.einsum("ij,ij->i", explained, explained), 0.0)
-            added = np.einsum("ij,ij->i", gain @ error, gain)
-        means = rows @ self.constants, rows @ self.closing(np.zeros(len(self.gap)))
-        return np.where(np.isinf(variance), np.nan, [*means, conditional, added])
+        """The five arrays of a `Solution`, for probes with these rows and variances given the columns."""
+        used = slice(self.low, self.high)
+        mean = unconstrained = rows[:, used] @ self.constants[used]
+        spread = divide(rows[:, self.common].copy(), self.common_factor)
+        conditional = free = variance + _squares(spread)
+        added = np.zeros(len(rows))
+        if len(self.gap):
+            with_constraints = rows[:, used][:, self._bound] - spread @ self.cross[self._bound].T
+            explained = divide(np.ascontiguousarray(with_constraints), self._bound_factor)
+            conditional = np.maximum(conditional - _squares(explained), 0.0)
+            gain = divide(explained, self._bound_factor, transposed=True)
+            added = np.einsum("ij,ij->i", gain @ self._error(), gain)
+            unconstrained = rows[:, used] @ self.closing(np.zeros(len(self.gap)))[used]
+        return np.where(np.isinf(variance), np.nan, [mean, unconstrained, free, conditional, added])
 
     def covariance(self, tilts: np.ndarray) -> np.ndarray:
         """The mean squared error matrix of some tilts that are not constraints."""
         column = self.columns.of_tilt[tilts]
-        rows = self.moments[column - self.low]
-        total = rows[:, column - self.low]
-        if len(self.bound):
-            explained, gain, error = self._gain(rows[:, self.bound])
-            total = total - explained @ explained.T + gain @ error @ gain.T
+        rows = (np.triu(self.moments) + np.triu(self.moments, 1).T)[column - self.low]
+        total = rows.take(column - self.low, axis=1)
+        if len(self.gap):
+            explained = divide(rows[:, self._bound].copy(order="C"), self._bound_factor)
+            total -= explained @ explained.T
+            gain = divide(explained, self._bound_factor, transposed=True)
+            total += gain @ self._error() @ gain.T
         unknown = self.unidentified[column]
         return np.where(unknown | unknown[:, None], np.nan, (total + total.T) / 2)
 
-    def _gain(self, with_constraints: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        assert self.constraints is not None
-        explained = solve_right(with_constraints, self.bound_factor)
-        gain = solve_right(explained, self.bound_factor, transposed=False)
-        return explained, gain, _take(self.constraints.error, self.binding)
-
-    def trial_shifts(self, place: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The score and the information matrix of the trial shifts."""
-        block, rank = place
+    def trial_shifts(self, block: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The trial shifts' score, and their information as diag(within) - spread spread'."""
         rows = self.factor[block, self.diffuse + rank]
-        spread = solve_right(rows[:, self.columns.data + 1 : self.high], self.common_factor)
-        within = rows[:, self.columns.trial + rank] * np.equal.outer(block, block)
-        return -rows @ self.constants, within - spread @ spread.T
+        score, spread = -rows @ self.constants, divide(rows[:, self.common].copy(), self.common_factor)
+        if not rank.any():
+            narrow = root(spread @ spread.T).T if spread.shape[1] > len(spread) else spread
+            return score, rows[:, self.columns.trial], narrow
+        # Shifts in one block are correlated even given the common variables. Any matrix still has the form,
+        # with a diagonal that is large enough.
+        information = rows[:, self.columns.trial + rank] * np.equal.outer(block, block) - spread @ spread.T
+        size = np.sqrt(np.maximum(information.diagonal(), 0.0))
+        inverse_size = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
+        strength, axes = np.linalg.eigh(information * inverse_size * inverse_size[:, None])
+        return score, strength[-1] * size**2, size[:, None] * axes * np.sqrt(strength[-1] - strength)

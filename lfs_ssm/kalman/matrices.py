@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfs_ssm.kalman.graph import Graph, Numbers
-from lfs_ssm.kalman.tape import ASSIGN, OBSERVE, make_tape
+from lfs_ssm.kalman.kernels.steps import ASSIGN, OBSERVE
+from lfs_ssm.kalman.tape import Layout, make_tape
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,11 @@ def to_matrices(
     graph: Graph, numbers: Numbers, probes: np.ndarray, unit: float
 ) -> tuple[Matrices, np.ndarray, np.ndarray]:
     """The matrices, and each probe's loadings on its period's states and intercept, all multiplied by `unit`."""
-    tape = make_tape(graph, split=False, by_period=True, readings=probes)
+    tape = make_tape(Layout(graph, apart=False), readings=probes)
+    segments = tape.by_period()
     steps, loaded, slots, width = tape.steps, tape.load(numbers), tape.slots, tape.columns.width
-    periods, states = len(tape.segments), slots + width - 1
-    series = max(segment.observed.stop for segment in tape.segments)
+    periods, states = len(segments), slots + width - 1
+    series = max(segment.observed.stop for segment in segments)
     y, H = np.full((periods, series), np.nan), np.zeros((periods, series, series))
     Z, T, Q = (
         np.zeros((periods, series, states)),
@@ -38,10 +40,11 @@ def to_matrices(
     loadings, intercepts = np.zeros((len(probes), states)), np.zeros(len(probes))
     # The constants' effects on the slots are known in advance, so they go in Z and not in the states.
     A = np.zeros((slots, width))
-    for t, segment in enumerate(tape.segments):
+    for t, segment in enumerate(segments):
+        first, last = segment.first[0], segment.last[0]
         # Each slot in terms of the last period's slots, then of this period's shocks.
-        made_of = np.eye(slots, slots + segment.last - segment.first)
-        for step in range(segment.first, segment.last):
+        made_of = np.eye(slots, slots + last - first)
+        for step in range(first, last):
             z, a = np.zeros(slots), np.zeros(width)
             for term in range(steps.start[step], steps.start[step + 1]):
                 source = steps.source[term]
@@ -50,9 +53,9 @@ def to_matrices(
             if steps.action[step] == ASSIGN:
                 slot = steps.place[step]
                 made_of[slot], A[slot] = z @ made_of, a
-                made_of[slot, slots + step - segment.first] = unit * np.sqrt(loaded.variance[step])
+                made_of[slot, slots + step - first] = unit * np.sqrt(loaded.variance[step])
             elif steps.action[step] == OBSERVE:
-                row = steps.output[step]
+                row = segment.output[step]
                 y[t, row], Z[t, row], H[t, row, row] = (
                     unit * a[-1],
                     -np.append(z, a[:-1]),

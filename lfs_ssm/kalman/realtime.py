@@ -1,29 +1,43 @@
-"""Estimates from the data up to each period. Split, the pass is exact and linear in the number of blocks."""
+"""Estimates from the data up to each period."""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from lfs_ssm.kalman.filtering import Filter
-from lfs_ssm.kalman.graph import Graph, Numbers
+from lfs_ssm.kalman.graph import TRIAL, Graph, Numbers
+from lfs_ssm.kalman.grouping import choose_layout
 from lfs_ssm.kalman.information import Constraints, Information, Posterior, Solution
-from lfs_ssm.kalman.tape import ASSIGN, NONE, make_tape
+from lfs_ssm.kalman.kernels.blas import add_products
+from lfs_ssm.kalman.kernels.steps import ASSIGN
+from lfs_ssm.kalman.tape import NONE, make_tape
 
-Decision = Callable[[int, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""(period, score, information) -> variables of that period, and the variance to add to each."""
+Decision = Callable[[int, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""(period, score, within, spread) -> states of that period, each named once, and the variance to add to each.
+
+The trial shifts come in the order of their variables, and their information is diag(within) - spread spread'.
+Only that difference has a meaning. `spread` has at most as many columns as rows.
+"""
 
 
 class RealTime:
     """Each probe is estimated from the observations and constraints up to its own period."""
 
     def __init__(
-        self, graph: Graph, probes: np.ndarray, *, split: bool, constrained: np.ndarray = NONE
+        self,
+        graph: Graph,
+        probes: np.ndarray,
+        *,
+        constrained: np.ndarray = NONE,
+        apart: bool | None = None,
+        split: bool | None = None,
     ) -> None:
-        self._tape = make_tape(graph, split=split, by_period=True, tilts=constrained, readings=probes)
-        self._count = len(probes)
+        layout = choose_layout(graph, tilts=len(constrained), real_time_probes=len(probes), apart=apart)
+        self._tape = make_tape(layout, tilts=constrained, readings=probes)
+        self._count, self._segments = len(probes), self._tape.by_period()
         self._targets = [
             np.unique(self._tape.step_variable[segment.row_step[segment.read]], return_inverse=True)
-            for segment in self._tape.segments
+            for segment in self._segments
         ]
 
     def _periods(
@@ -31,8 +45,8 @@ class RealTime:
     ) -> Iterator[tuple[np.ndarray, Posterior, tuple[np.ndarray, np.ndarray]]]:
         """Each period's probes, its posterior, and the probes' rows and variances given the columns."""
         tape, allowed = self._tape, iter(gaps or ())
-        loaded, kalman, information = tape.load(numbers), Filter(tape), Information(tape)
-        for segment, (probes, target) in zip(tape.segments, self._targets, strict=True):
+        loaded, kalman, information = tape.load(numbers), Filter.of(tape), Information(tape)
+        for segment, (probes, target) in zip(self._segments, self._targets, strict=True):
             output = kalman.run(segment, loaded)
             information.add(segment, output)
             if len(probes):
@@ -42,7 +56,7 @@ class RealTime:
                 yield probes, posterior, total
 
     def run(self, numbers: Numbers, constraints: Constraints | None = None) -> Solution:
-        estimates, gaps = np.zeros((4, self._count)), []
+        estimates, gaps = np.zeros((5, self._count)), []
         for probes, posterior, total in self._periods(numbers, constraints, None):
             estimates[:, probes] = posterior.estimates(*total)
             gaps.append(posterior.gap)
@@ -61,29 +75,40 @@ class RealTime:
 class ShiftMonitor:
     """Tests the trial shifts each period, and lets the caller widen that period's shocks before going on."""
 
-    def __init__(self, graph: Graph, *, split: bool) -> None:
-        self._tape = tape = make_tape(graph, split=split, by_period=True, trials=True)
+    def __init__(self, graph: Graph, *, apart: bool | None = None, split: bool | None = None) -> None:
+        self._tape = tape = make_tape(choose_layout(graph, real_time_probes=0, apart=apart), trials=True)
+        self._segments, shifts = tape.by_period(), np.flatnonzero(graph.kind == TRIAL)
+        self._trial_place = tape.block[shifts], tape.columns.of_variable[shifts] - tape.columns.trial
         assigning = np.flatnonzero(tape.steps.action == ASSIGN)
         self._step_of = np.zeros(len(graph.kind), dtype=int)
         self._step_of[tape.step_variable[assigning]] = assigning
 
-    def run(self, numbers: Numbers, decide: Decision) -> np.ndarray:
+    def run(self, numbers: Numbers, decide: Callable[..., tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """As `scan`, for a decision that takes (period, score, information matrix)."""
+        return self.scan(
+            numbers,
+            lambda period, score, within, spread: decide(period, score, np.diag(within) - spread @ spread.T),
+        )
+
+    def scan(self, numbers: Numbers, decide: Decision) -> np.ndarray:
         """The variance that was added to each variable."""
         tape = self._tape
-        loaded, kalman, information = tape.load(numbers), Filter(tape), Information(tape)
-        added = np.zeros(len(numbers.variance))
-        trial = slice(tape.columns.trial, tape.columns.data)
-        for segment in tape.segments:
-            live = (kalman.P, kalman.A, information.own, information.shared)
+        loaded, kalman, information = tape.load(numbers), Filter.of(tape), Information(tape)
+        added, trial = np.zeros(len(numbers.variance)), slice(tape.columns.trial, tape.columns.data)
+        for segment in self._segments:
+            live = (kalman.P, kalman.A[:, : information.high], information.own)
             before = [array.copy() for array in live]
-            information.add(segment, kalman.run(segment, loaded))
-            widened, extra = decide(segment.index, *Posterior(information).trial_shifts(tape.trial_place))
+            rows = information.add_own(segment, kalman.run(segment, loaded))
+            posterior = Posterior(information, pending=rows)
+            widened, extra = decide(segment.span, *posterior.trial_shifts(*self._trial_place))
             if len(widened):
                 added[widened] = extra
                 loaded.variance[self._step_of[widened]] += extra
                 for array, saved in zip(live, before, strict=True):
                     array[...] = saved
-                information.add(segment, kalman.run(segment, loaded))
+                kalman.A[:, before[1].shape[1] : information.high] = 0.0
+                rows = information.add_own(segment, kalman.run(segment, loaded))
+            add_products(information.shared[: information.high, : information.high], 1.0, rows)
             kalman.A[:, trial] = information.own[:, :, trial] = 0.0
             information.own[:, tape.columns.trial - tape.columns.own :] = 0.0
         return added

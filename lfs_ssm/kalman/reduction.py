@@ -7,10 +7,10 @@ The factor looks ahead, so the reduced graph is of no use in real time.
 
 import numpy as np
 
-from lfs_ssm.kalman.banded import Layout, differentiate_factor, factorise
 from lfs_ssm.kalman.graph import ABSENT, CONSTANT, DIFFUSE, OBSERVED, ONE, PROBE, Graph, GraphBuilder, Numbers
+from lfs_ssm.kalman.kernels.banded import Layout, differentiate_factor, factorise
+from lfs_ssm.kalman.kernels.steps import group
 from lfs_ssm.kalman.likelihood import LOG_2PI
-from lfs_ssm.kalman.tape import group
 
 
 class Reduction:

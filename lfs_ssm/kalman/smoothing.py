@@ -1,72 +1,200 @@
-"""Estimates from all the data."""
+"""Estimates from all the data.
+
+Given the shared columns, blocks are independent and each is smoothed by itself. What the uncertainty of those
+columns adds comes from the response of the smoothed means to a square root of their variance.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from lfs_ssm.kalman.filtering import Filter
-from lfs_ssm.kalman.graph import Graph, Numbers
-from lfs_ssm.kalman.information import Constraints, Information, Posterior, Solution
-from lfs_ssm.kalman.tape import NONE, Tape, make_tape
+from lfs_ssm.kalman.chunks import Chunks
+from lfs_ssm.kalman.filtering import Filter, Output
+from lfs_ssm.kalman.graph import DIFFUSE, ONE, Graph, Numbers
+from lfs_ssm.kalman.grouping import choose_layout
+from lfs_ssm.kalman.information import Constraints, Posterior, Solution
+from lfs_ssm.kalman.kernels.elimination import absorb
+from lfs_ssm.kalman.kernels.responses import add_up_probes, smooth_means
+from lfs_ssm.kalman.kernels.steps import ASSIGN, group
+from lfs_ssm.kalman.kernels.vectors import padded_zeros
+from lfs_ssm.kalman.tape import NONE, Segment, Tape, make_tape
 
-_CHUNK_NUMBERS = 8_000_000
-"""Probes are smoothed in chunks of about this many numbers, which bounds the memory."""
+_DIRECTIONS = 32
+"""Responses are found for this many directions at a time: four vectors, which the row operations do best."""
 
 
-def _inform(tape: Tape, numbers: Numbers) -> Information:
-    loaded, kalman, information = tape.load(numbers), Filter(tape), Information(tape)
-    for segment in tape.segments:
-        kalman.restart()
-        information.add(segment, kalman.run(segment, loaded))
-    return information
+class _Probes:
+    """Probes as sums of rows of a table that has a row for each variable that they use."""
+
+    def __init__(self, graph: Graph, probes: np.ndarray, chunks: Chunks) -> None:
+        tape, position = chunks.tape, np.full(len(graph.kind), -1)
+        position[probes] = np.arange(len(probes))
+        term = np.flatnonzero((position >= 0)[graph.child])
+        self.start, order = group(position[graph.child[term]], len(probes))
+        self.term, used = term[order], np.zeros(len(graph.kind), dtype=bool)
+        used[graph.parent[term]] = used[ONE] = True
+        row = np.where(used, used.cumsum() - 1, -1)
+        self.row, self.rows, self.row_of_one = row[graph.parent[self.term]], int(used.sum()), row[ONE]
+        self.step_row = np.where(tape.steps.action == ASSIGN, row.take(tape.step_variable, mode="clip"), -1)
+        constants = np.flatnonzero(used & (graph.kind == DIFFUSE))
+        self.constant_row = row[constants]
+        self.constant_place = tape.block[constants], tape.columns.of_variable[constants] - tape.columns.own
+        edges = np.searchsorted(tape.step_block, np.arange(tape.blocks + 1)).tolist()
+        touched = np.unique(tape.step_block[self.step_row >= 0]).tolist()
+        self.ranges = [(block, edges[block], edges[block + 1]) for block in touched]
+        self.term_row = np.where(tape.steps.source < 0, tape.slots - 1 - tape.steps.source, tape.steps.source)
+        writing = np.concatenate([segment.row_step for batch in chunks.batches for segment in batch])
+        self.output = np.zeros(len(tape.step_block), dtype=np.int64)
+        self.output[writing] = np.arange(len(writing))
+
+
+class _Responses:
+    """The probes' smoothed means, for given constants of the shared columns."""
+
+    def __init__(
+        self,
+        probes: _Probes,
+        chunks: Chunks,
+        numbers: Numbers,
+        constraints: Constraints | None,
+        allowed: np.ndarray | None,
+    ) -> None:
+        self._probes, self._tape = probes, chunks.tape
+        self._loaded, self._coefficient = chunks.tape.load(numbers), numbers.coefficient.take(probes.term)
+        information, outputs = chunks.inform(self._loaded, keep_gains=True)
+        self.posterior = Posterior(information, constraints, allowed)
+        self._regression = self.posterior.own_regression()[0]
+        self._filtered = _joined(outputs, chunks.tape.slots)
+
+    def _values(self, constants: np.ndarray, values: np.ndarray) -> None:
+        """Fill the table of variables, with a column for each row of `constants`."""
+        probes, tape, count = self._probes, self._tape, len(constants)
+        slots, columns, width = tape.slots, tape.columns, values.shape[1]
+        own = (self._regression.reshape(-1, columns.width) @ constants.T).reshape(tape.blocks, -1, count)
+        values[probes.constant_row, :count] = own[probes.constant_place]
+        values[probes.constant_row, count:] = 0.0
+        values[probes.row_of_one, :count] = constants[:, columns.data]
+        X, every_slot = padded_zeros(slots + columns.width, width), np.arange(slots)
+        X[slots:, :count] = constants.T
+        work = padded_zeros(max((last - first for _, first, last in probes.ranges), default=0), width)
+        for block, first, last in probes.ranges:
+            X[slots + columns.own : slots + columns.trial, :count] = own[block]
+            smooth_means(
+                *(
+                    tape.steps,
+                    first,
+                    last,
+                    slots,
+                    probes.output,
+                    self._loaded.coefficient,
+                    self._loaded.variance,
+                ),
+                *(self._filtered.variance, self._filtered.gains, probes.term_row, X, work, every_slot),
+                *(probes.step_row, values),
+            )
+
+    def means(self, constants: np.ndarray) -> np.ndarray:
+        """[row of `constants`, probe]"""
+        probes, count = self._probes, len(constants)
+        values, out = padded_zeros(probes.rows, count), padded_zeros(len(probes.start) - 1, count)
+        self._values(constants, values)
+        add_up_probes(probes.start, probes.row, self._coefficient, values, out, np.empty(0))
+        return out[:, :count].T.copy()
+
+    def sum_of_squares(self, directions: np.ndarray) -> np.ndarray:
+        probes = self._probes
+        values, total = padded_zeros(probes.rows, _DIRECTIONS), np.zeros(len(probes.start) - 1)
+        for first in range(0, len(directions), _DIRECTIONS):
+            self._values(directions[first : first + _DIRECTIONS], values)
+            add_up_probes(
+                probes.start, probes.row, self._coefficient, values, padded_zeros(1, _DIRECTIONS), total
+            )
+        return total
+
+
+def _joined(outputs: list[Output], slots: int) -> Output:
+    variance = np.concatenate([np.empty(0), *(output.variance for output in outputs)])
+    gains = padded_zeros(len(variance), slots)
+    np.concatenate([gains[:0], *(output.gains for output in outputs)], out=gains)
+    return Output(gains[:0], variance, gains)
 
 
 class Smoother:
     def __init__(
-        self, graph: Graph, probes: np.ndarray, *, split: bool, constrained: np.ndarray = NONE
+        self,
+        graph: Graph,
+        probes: np.ndarray,
+        *,
+        constrained: np.ndarray = NONE,
+        apart: bool | None = None,
+        split: bool | None = None,
     ) -> None:
-        self._graph, self._probes, self._split, self._constrained = graph, probes, split, constrained
-
-    def _make_tape(self, readings: np.ndarray = NONE) -> Tape:
-        return make_tape(self._graph, split=self._split, tilts=self._constrained, readings=readings)
+        self._graph, self._probes, self._constrained = graph, probes, constrained
+        self._layout = choose_layout(graph, tilts=len(constrained), apart=apart)
 
     @cached_property
-    def _plain_tape(self) -> Tape:
-        return self._make_tape()
+    def _chunks(self) -> Chunks:
+        return Chunks(make_tape(self._layout, tilts=self._constrained))
 
     @cached_property
-    def _reading_tape(self) -> Tape:
-        return self._make_tape(self._probes)
+    def _sums(self) -> _Probes:
+        return _Probes(self._graph, self._probes, self._chunks)
+
+    @cached_property
+    def _readings(self) -> tuple[Tape, list[Segment]]:
+        tape = make_tape(self._layout, readings=self._probes, common_columns=False)
+        return tape, [segment for segment in tape.by_block() if segment.read.stop > segment.read.start]
+
+    def _given_shared(self, numbers: Numbers, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+        """The probes' means and variances with the tilts and the common variables at zero."""
+        (tape, segments), columns = self._readings, posterior.columns
+        loaded, kalman, width = tape.load(numbers), Filter.of(tape, 1), tape.columns.width
+        factor = np.ascontiguousarray(posterior.factor[:, :, columns.own : columns.data + 1])
+        rows, variance = np.zeros((len(self._probes), width)), np.zeros(len(self._probes))
+        for segment in segments:
+            output, steps = kalman.smooth(segment, loaded), segment.row_step[segment.read]
+            absorb(
+                *(output.rows[segment.read], output.variance[segment.read], tape.step_block[steps]),
+                *(
+                    tape.step_variable[steps],
+                    factor,
+                    0,
+                    width - 1,
+                    np.uint64(0),
+                    np.uint64(width),
+                    rows,
+                    variance,
+                ),
+            )
+        return rows[:, -1], variance
 
     def run(self, numbers: Numbers, constraints: Constraints | None = None) -> Solution:
-        posterior = Posterior(_inform(self._plain_tape, numbers), constraints)
-        width = self._plain_tape.columns.width
-        chunks = -(-len(self._probes) * width // _CHUNK_NUMBERS)
-        parts = []
-        for probes in np.array_split(self._probes, max(chunks, 1)):
-            tape = self._make_tape(probes) if chunks > 1 else self._reading_tape
-            loaded, kalman = tape.load(numbers), Filter(tape)
-            total = np.zeros((len(probes), width)), np.zeros(len(probes))
-            for segment in tape.segments:
-                target = tape.step_variable[segment.row_step[segment.read]]
-                posterior.add_parts(tape, segment, kalman.smooth(segment, loaded), target, total)
-            parts.append(posterior.estimates(*total))
-        return Solution.of(np.concatenate(parts, axis=1), [posterior.gap])
+        if not len(self._chunks.column):
+            posterior = Posterior(self._chunks.inform(self._chunks.tape.load(numbers))[0])
+            mean, variance = self._given_shared(numbers, posterior)
+            estimates = [mean, mean, variance, variance, np.zeros(len(mean))]
+        else:
+            responses = _Responses(self._sums, self._chunks, numbers, constraints, None)
+            posterior = responses.posterior
+            mean, variance = self._given_shared(numbers, posterior)
+            constants = np.array([posterior.constants, posterior.closing(np.zeros(len(posterior.gap)))])
+            constants[:, posterior.columns.data] = 0.0
+            common, constrained, error = map(responses.sum_of_squares, posterior.directions())
+            estimates = [
+                *(mean + responses.means(constants)),
+                variance + common,
+                np.maximum(variance + common - constrained, 0),
+                error,
+            ]
+        return Solution.of(np.where(np.isinf(variance), np.nan, estimates), [posterior.gap])
 
     def means(
         self, numbers: Numbers, constraints: Constraints | None = None, gaps: list[np.ndarray] | None = None
     ) -> np.ndarray:
         """The means alone, which is much quicker. Unidentified ones are arbitrary."""
-        information = _inform(self._plain_tape, numbers)
-        constants = Posterior(information, constraints, gaps[0] if gaps else None).block_constants()
-        tape = self._reading_tape
-        steps, loaded = tape.collapse(tape.load(numbers), constants)
-        kalman, mean = Filter(tape, single_column=steps), np.zeros(len(self._probes))
-        for segment in tape.segments:
-            rows = kalman.smooth(segment, loaded, variances=False).rows
-            mean[tape.step_variable[segment.row_step[segment.read]]] += rows[segment.read, 0]
-        return mean
+        responses = _Responses(self._sums, self._chunks, numbers, constraints, gaps[0] if gaps else None)
+        return np.asarray(responses.means(responses.posterior.constants[None])[0])
 
     def covariances(
         self, numbers: Numbers, constraints: Constraints | None = None
@@ -75,17 +203,20 @@ class Smoother:
 
         Each call filters only the blocks that its probes touch; what the others say is already known.
         """
-        known, count = _inform(self._plain_tape, numbers), len(self._constrained)
+        graph, count = self._graph, len(self._constrained)
+        known = self._chunks.inform(self._chunks.tape.load(numbers))[0]
+        known.shared = np.triu(known.shared) + np.triu(known.shared, 1).T
 
         def covariance(probes: np.ndarray) -> np.ndarray:
-            tilts = np.concatenate((self._constrained, probes))
-            tape = make_tape(self._graph, split=self._split, tilts=tilts, readings=probes)
-            information = _inform(tape, numbers)
+            wanted, among = np.zeros(len(graph.kind), dtype=bool), np.zeros(self._layout.blocks, dtype=bool)
+            wanted[probes] = True
+            among[self._layout.block[graph.parent[wanted[graph.child]]]] = True
+            tape = make_tape(self._layout, tilts=np.concatenate((self._constrained, probes)), among=among)
+            information = Chunks(tape).inform(tape.load(numbers))[0]
             moved = np.arange(known.columns.width) + len(probes)
             moved[known.columns.of_tilt] = tape.columns.of_tilt[:count]
-            information.shared[np.ix_(moved, moved)] = known.symmetric(0, known.columns.width)
+            information.shared[np.ix_(moved, moved)] = known.shared
             information.own[:, :, moved] = known.own
-            information.low, information.high = 0, tape.columns.width
             return Posterior(information, constraints).covariance(count + np.arange(len(probes)))
 
         return covariance

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lfs_ssm.kalman.compiling import compiled
-from lfs_ssm.kalman.elimination import absorb
 from lfs_ssm.kalman.filtering import Filter
 from lfs_ssm.kalman.graph import COMMON, DIFFUSE, OBSERVED, ONE, PROBE, STATE, Graph, GraphBuilder, Numbers
+from lfs_ssm.kalman.kernels.elimination import absorb, rotate_in
 from lfs_ssm.kalman.likelihood import Likelihood
 from lfs_ssm.kalman.smoothing import Smoother
-from lfs_ssm.kalman.tape import make_tape
+from lfs_ssm.kalman.tape import Layout, make_tape
 
 
 @dataclass(frozen=True)
@@ -96,18 +95,18 @@ class StateSpace:
 
     def loglik(self) -> float:
         graph, numbers, _ = self._graph(None)
-        return Likelihood(graph, split=False).value(numbers)
+        return Likelihood(graph).value(numbers)
 
     def smooth(self, combinations: ArrayLike | None = None) -> Moments:
         """Estimates of `combinations @ a[t]` (by default the states) from all the data."""
         graph, numbers, probes = self._graph(combinations)
-        solution = Smoother(graph, probes.ravel(), split=False).run(numbers)
+        solution = Smoother(graph, probes.ravel()).run(numbers)
         return Moments(solution.mean.reshape(probes.shape), solution.variance.reshape(probes.shape))
 
     def covariance(self, period: int) -> np.ndarray:
         """The variance matrix of one period's states, given all the data."""
         graph, numbers, probes = self._graph(None)
-        return Smoother(graph, probes[period], split=False).covariances(numbers)(probes[period])
+        return Smoother(graph, probes[period]).covariances(numbers)(probes[period])
 
     def filter(self, combinations: ArrayLike | None = None) -> tuple[Moments, Moments]:
         """Estimates from the data up to each period, and the innovations, taken one series at a time.
@@ -116,18 +115,18 @@ class StateSpace:
         by rotations and not by normal equations, so nearly collinear regressors lose half as many digits.
         """
         graph, numbers, probes = self._graph(combinations)
-        tape = make_tape(graph, split=False, by_period=True, readings=probes.ravel())
-        loaded, kalman, count = tape.load(numbers), Filter(tape), tape.columns.data
+        tape = make_tape(Layout(graph, apart=False), readings=probes.ravel())
+        loaded, kalman, count = tape.load(numbers), Filter.of(tape), tape.columns.data
         factor, largest = np.zeros((1, count, count + 1)), np.zeros(count)
         rows, variance = np.zeros((probes.size, count + 1)), np.zeros(probes.size)
         innovations = Moments(*np.full((2, *self.y.shape), np.nan))
-        for segment in tape.segments:
+        for segment in tape.by_period():
             output = kalman.run(segment, loaded)
-            for row, series in enumerate(np.flatnonzero(~np.isnan(self.y[segment.index]))):
-                shrinkage = _rotate_in(factor[0], largest, output.rows[row, : count + 1])
+            for row, series in enumerate(np.flatnonzero(~np.isnan(self.y[segment.span]))):
+                shrinkage = rotate_in(factor[0], largest, output.rows[row, : count + 1])
                 se = np.sqrt(output.variance[row]) / shrinkage
-                innovations.mean[segment.index, series] = output.rows[row, count] * se
-                innovations.variance[segment.index, series] = se**2
+                innovations.mean[segment.span, series] = output.rows[row, count] * se
+                innovations.variance[segment.span, series] = se**2
             steps = segment.row_step[segment.read]
             absorb(
                 *(output.rows[segment.read], output.variance[segment.read], tape.step_block[steps]),
@@ -165,27 +164,3 @@ class StateSpace:
         return paths + np.stack(
             [StateSpace(self.y - simulated, **system).smooth().mean for simulated in data]
         )
-
-
-@compiled
-def _rotate_in(factor: np.ndarray, largest: np.ndarray, row: np.ndarray) -> float:
-    """Givens update of a triangular factor. Returns the product of the cosines, or NaN if the rank grew."""
-    shrinkage = 1.0
-    for i in range(len(factor)):
-        largest[i] = max(largest[i], abs(row[i]))
-    for i in range(len(factor)):
-        if factor[i, i] == 0.0:
-            if abs(row[i]) > 1e-9 * largest[i]:
-                for j in range(i, len(row)):
-                    factor[i, j] = row[j] * np.sign(row[i])
-                return np.nan
-            continue
-        length = np.hypot(factor[i, i], row[i])
-        cosine, sine = factor[i, i] / length, row[i] / length
-        shrinkage *= cosine
-        for j in range(i, len(row)):
-            factor[i, j], row[j] = (
-                cosine * factor[i, j] + sine * row[j],
-                cosine * row[j] - sine * factor[i, j],
-            )
-    return shrinkage

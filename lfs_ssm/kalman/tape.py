@@ -5,35 +5,29 @@ column of means for each. The columns are, from left to right:
 
     tilts, latest first | a block's own diffuse constants | trial shifts | the data | common variables by time
 
-A tilt column holds covariances with one chosen sum of variables. Common variables get columns when the
-graph is *split*: given them, blocks are independent and each has its own small filter. The columns in use
-grow outwards with time, so they are always one range.
+A tilt column holds covariances with one chosen sum of variables. Common variables get columns when the blocks are
+kept *apart*: given them, blocks are independent and each has its own small filter. Tilts, the data and common
+variables are *shared* by all blocks. The columns in use grow outwards with time, so they are always one range.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from lfs_ssm.kalman.compiling import compiled
-from lfs_ssm.kalman.graph import COMMON, DIFFUSE, OBSERVED, ONE, STATE, TRIAL, Graph, Numbers
+from lfs_ssm.kalman.graph import COMMON, CONSTANT, DIFFUSE, OBSERVED, ONE, STATE, TRIAL, Graph, Numbers
+from lfs_ssm.kalman.kernels.steps import (
+    ASSIGN,
+    OBSERVE,
+    READ,
+    TILT,
+    Steps,
+    allocate_slots,
+    group,
+    number_pairs,
+)
 
-ASSIGN, OBSERVE, TILT, READ = range(4)
 NONE = np.empty(0, dtype=np.int64)
-
-
-class Steps(NamedTuple):
-    """One entry for each step, then `start` and `source` for their terms."""
-
-    action: np.ndarray
-    origin: np.ndarray  # where the rows of its filter start, when blocks take turns
-    place: np.ndarray  # the slot assigned, or the tilt's column
-    output: np.ndarray  # its row in its segment's output
-    size: np.ndarray  # slots in use
-    low: np.ndarray  # columns in use
-    high: np.ndarray
-    start: np.ndarray
-    source: np.ndarray  # a slot, or -1 - column
 
 
 @dataclass(frozen=True)
@@ -43,264 +37,259 @@ class Columns:
     data: int
     width: int
     of_tilt: np.ndarray
+    of_variable: np.ndarray  # -1 for a variable that has none
+    time: np.ndarray  # when each comes into use
 
 
 @dataclass(frozen=True)
 class Segment:
-    """The steps of one period, or of one block. Output rows are observations, then tilts, then readings."""
+    """The steps of some blocks in one span of periods: `first` to `last` in each.
 
-    index: int
-    first: int
-    last: int
+    Its output rows are observations, then tilts, then readings, each in the order of the blocks.
+    """
+
+    span: int
+    blocks: slice
+    first: np.ndarray
+    last: np.ndarray
     observed: slice
     tilted: slice
     read: slice
     row_step: np.ndarray
+    output: np.ndarray  # for every step of the tape, its row in its own segment
 
 
 @dataclass(frozen=True)
 class Tape:
+    """Steps are in order of block, then of time."""
+
     steps: Steps
-    segments: list[Segment]
     columns: Columns
     blocks: int
+    periods: int
     slots: int
+    block: np.ndarray  # of each variable
     step_block: np.ndarray
+    step_time: np.ndarray
     step_variable: np.ndarray  # for a tilt or a reading, its position in the list that was asked for
-    step_variance: np.ndarray  # index into the variances; past their end: 0, 1
+    step_variance: np.ndarray  # index into the variances; past their end: 0
     term: np.ndarray  # index into the coefficients; past their end: 1, -1
-    trial_place: tuple[np.ndarray, np.ndarray]  # each trial shift's block, and its rank there
 
     def load(self, numbers: Numbers) -> Numbers:
         """The numbers in the order of the steps."""
         return Numbers(
-            np.concatenate((numbers.coefficient, (1.0, -1.0)))[self.term],
-            np.concatenate((numbers.variance, (0.0, 1.0)))[self.step_variance],
+            np.concatenate((numbers.coefficient, (1.0, -1.0))).take(self.term),
+            np.append(numbers.variance, 0.0).take(self.step_variance),
         )
 
     def unload(self, gradient: Numbers, like: Numbers) -> Numbers:
         terms, variables = len(like.coefficient), len(like.variance)
         return Numbers(
             np.bincount(self.term, gradient.coefficient, terms + 2)[:terms],
-            np.bincount(self.step_variance, gradient.variance, variables + 2)[:variables],
+            np.bincount(self.step_variance, gradient.variance, variables + 1)[:variables],
         )
 
-    def collapse(self, loaded: Numbers, constants: np.ndarray) -> tuple[Steps, Numbers]:
-        """Fix each block's columns at `constants[block]`, which leaves a filter with a single column."""
-        steps = self.steps
-        on_column = steps.source < 0
-        term_block = np.repeat(self.step_block, np.diff(steps.start))
-        coefficient, variance = loaded.coefficient.copy(), loaded.variance.copy()
-        coefficient[on_column] *= constants[term_block[on_column], -1 - steps.source[on_column]]
-        tilted = steps.action == TILT
-        variance[tilted] = constants[self.step_block[tilted], steps.place[tilted]]
-        single = steps._replace(
-            place=np.where(tilted, 0, steps.place),
-            low=np.zeros_like(steps.low),
-            high=np.ones_like(steps.high),
-            source=np.maximum(steps.source, -1),
+    def by_period(self) -> list[Segment]:
+        return self.cut(np.arange(self.periods), self.blocks)[0]
+
+    def by_block(self) -> list[Segment]:
+        return [segment for (segment,) in self.cut(np.zeros(self.periods, dtype=int), 1)]
+
+    def cut(self, span_of_period: np.ndarray, together: int) -> list[list[Segment]]:
+        """Segments [batch of `together` blocks][span]."""
+        spans, batches = int(span_of_period[-1]) + 1, -(-self.blocks // together)
+        span = span_of_period[self.step_time]
+        edges = np.searchsorted(self.step_block * spans + span, np.arange(self.blocks * spans + 1))
+        first, last = (bound.reshape(self.blocks, spans).T.copy() for bound in (edges[:-1], edges[1:]))
+        writing = np.flatnonzero(self.steps.action != ASSIGN)
+        segment = self.step_block[writing] // together * spans + span[writing]
+        start, order = group(3 * segment + self.steps.action[writing] - OBSERVE, 3 * batches * spans)
+        row_step, output = writing[order], np.zeros(len(span), dtype=np.int64)
+        output[row_step] = np.arange(len(order)) - start[3 * segment[order]]
+
+        def describe(batch: int, span: int) -> Segment:
+            blocks = slice(batch * together, min((batch + 1) * together, self.blocks))
+            top, *ends = start[3 * (batch * spans + span) :][:4].tolist()
+            observed, tilted, read = (end - top for end in ends)
+            return Segment(
+                *(span, blocks, first[span, blocks], last[span, blocks]),
+                *(slice(0, observed), slice(observed, tilted), slice(tilted, read)),
+                *(row_step[top : top + read], output),
+            )
+
+        return [[describe(batch, span) for span in range(spans)] for batch in range(batches)]
+
+
+def _crossing_parents(graph: Graph) -> np.ndarray:
+    """The variables that equations of other blocks depend on."""
+    crossing = (graph.block[graph.parent] != graph.block[graph.child]) & (graph.kind[graph.child] <= OBSERVED)
+    found = np.zeros(len(graph.kind), dtype=bool)
+    found[graph.parent[crossing]] = True
+    return np.flatnonzero(found & (graph.kind != CONSTANT))
+
+
+class Layout:
+    """A graph's blocks, as they are filtered, and the common variables that join them."""
+
+    def __init__(self, graph: Graph, *, apart: bool) -> None:
+        """Blocks that depend on anything but the common block's states cannot be kept apart."""
+        common = _crossing_parents(graph) if apart else NONE
+        self.apart = apart and bool(((graph.block[common] == COMMON) & (graph.kind[common] == STATE)).all())
+        self.graph, self.block = graph, graph.block if self.apart else np.zeros_like(graph.block)
+        self.common = common[np.argsort(graph.time[common], kind="stable")] if self.apart else NONE
+        self.blocks = int(self.block.max()) + 1
+
+    def columns(self, tilts: np.ndarray, *, trials: bool, common_columns: bool) -> Columns:
+        graph, common = self.graph, self.common if common_columns else NONE
+        column, edges = np.full(len(graph.kind), -1), [len(tilts)]
+        for kind in (DIFFUSE, TRIAL):
+            members = np.flatnonzero((graph.kind == kind) & (trials or kind != TRIAL))
+            start, order = group(self.block[members], self.blocks)
+            column[members[order]] = edges[-1] + np.arange(len(order)) - start[self.block[members[order]]]
+            edges.append(edges[-1] + int(np.diff(start).max()))
+        own, trial, data = edges
+        column[ONE], column[common] = data, data + 1 + np.arange(len(common))
+        latest_first = np.argsort(graph.time[tilts], kind="stable")[::-1]
+        time = np.concatenate(
+            (graph.time[tilts[latest_first]], np.zeros(data + 1 - own, int), graph.time[common])
         )
-        return single, Numbers(coefficient, variance)
+        return Columns(own, trial, data, len(time), np.argsort(latest_first), column, time)
 
 
-def common_variables(graph: Graph) -> np.ndarray:
-    """The variables of the common block that other blocks depend on, in order of time."""
-    crossing = (graph.block[graph.parent] != graph.block[graph.child]) & (graph.kind[graph.parent] == STATE)
-    crossing &= graph.kind[graph.child] <= OBSERVED
-    found = np.flatnonzero(np.bincount(graph.parent[crossing], minlength=len(graph.kind)))
-    return found[np.argsort(graph.time[found], kind="stable")]
+class _Draft(NamedTuple):
+    """Some steps, and their terms, in no particular order."""
+
+    action: np.ndarray
+    block: np.ndarray
+    variable: np.ndarray
+    label: np.ndarray  # becomes `step_variable`
+    variance: np.ndarray
+    term_step: np.ndarray
+    term: np.ndarray
+    source: np.ndarray  # an equation's step, or -1 - column
+
+    def without_unknown_columns(self) -> "_Draft":
+        """A constant that was given no column is zero, so its terms go."""
+        kept = self.source != _NO_COLUMN
+        return self if kept.all() else _Draft(*self[:5], *(field[kept] for field in self[5:]))
 
 
-def _rank_in_group(groups: np.ndarray) -> np.ndarray:
-    order = np.argsort(groups, kind="stable")
-    ordered = groups[order]
-    rank = np.empty(len(groups), dtype=np.int64)
-    rank[order] = np.arange(len(groups)) - np.searchsorted(ordered, ordered)
-    return rank
+_NO_COLUMN = np.iinfo(np.int64).min
 
 
-def _lay_out_columns(
-    graph: Graph, block: np.ndarray, common: np.ndarray, tilts: np.ndarray
-) -> tuple[Columns, np.ndarray]:
-    column = np.full(len(graph.kind), -1)
-    edges = [len(tilts)]
-    for kind in (DIFFUSE, TRIAL):
-        members = np.flatnonzero(graph.kind == kind)
-        rank = _rank_in_group(block[members])
-        column[members] = edges[-1] + rank
-        edges.append(edges[-1] + int(rank.max(initial=-1)) + 1)
-    own, trial, data = edges
-    column[ONE] = data
-    column[common] = data + 1 + np.arange(len(common))
-    of_tilt = np.empty(len(tilts), dtype=np.int64)
-    of_tilt[np.argsort(graph.time[tilts], kind="stable")] = np.arange(len(tilts))[::-1]
-    return Columns(own, trial, data, data + 1 + len(common), of_tilt), column
+class _Drafter:
+    def __init__(self, layout: Layout, columns: Columns, among: np.ndarray) -> None:
+        self._layout, self._graph, self._among = layout, layout.graph, among[layout.block]
+        self._equations = np.flatnonzero((self._graph.kind <= OBSERVED) & self._among)
+        self._step_of = np.full(len(self._among), -1)
+        self._step_of[self._equations] = np.arange(len(self._equations))
+        self._in_column = np.where(columns.of_variable >= 0, -1 - columns.of_variable, _NO_COLUMN)
+        self._in_block = np.where(self._graph.kind == STATE, self._step_of, self._in_column)
+
+    def _no_variance(self, steps: np.ndarray) -> np.ndarray:
+        return np.full(len(steps), len(self._graph.kind))
+
+    def equations(self) -> _Draft:
+        graph, block, variables = self._graph, self._layout.block, self._equations
+        term = np.flatnonzero((self._step_of >= 0)[graph.child])
+        child, parent = graph.child[term], graph.parent[term]
+        source = self._in_block[parent]
+        if len(self._layout.common):
+            crossing = np.flatnonzero(block[parent] != block[child])
+            source[crossing] = self._in_column[parent[crossing]]
+        steps = graph.kind[variables], block[variables], variables, variables, variables
+        return _Draft(*steps, self._step_of[child], term, source)
+
+    def links(self) -> _Draft:
+        """The exact observations "a common variable less its column is zero"."""
+        common = self._layout.common[self._among[self._layout.common]]
+        count, plus_one = len(common), len(self._graph.child)
+        return _Draft(
+            *(np.full(count, OBSERVE), np.full(count, COMMON), common, common, self._no_variance(common)),
+            np.tile(np.arange(count), 2),
+            np.repeat([plus_one, plus_one + 1], count),
+            np.concatenate((self._step_of[common], self._in_column[common])),
+        )
+
+    def parts(self, probes: np.ndarray, action: int) -> _Draft:
+        """A step for each probe in each block that it touches."""
+        graph, position = self._graph, np.full(len(self._among), -1)
+        position[probes] = np.arange(len(probes))
+        term = np.flatnonzero((position >= 0)[graph.child]) if len(probes) else NONE
+        term = term[self._among[graph.parent[term]]]
+        parent, probe = graph.parent[term], position[graph.child[term]]
+        block, part = self._layout.block[parent], np.empty_like(term)
+        latest = np.full(self._layout.blocks, -1)
+        count = number_pairs(group(probe, len(probes))[1], probe, block, latest, part)
+        part_probe, part_block = np.empty((2, count), dtype=np.int64)
+        part_probe[part], part_block[part] = probe, block
+        steps = (
+            np.full(count, action),
+            part_block,
+            probes[part_probe],
+            part_probe,
+            self._no_variance(part_probe),
+        )
+        return _Draft(*steps, part, term, self._in_block[parent])
+
+
+def _join(drafts: list[_Draft]) -> _Draft:
+    offsets = np.cumsum([0] + [len(draft.action) for draft in drafts[:-1]])
+    drafts = [
+        draft._replace(term_step=draft.term_step + offset).without_unknown_columns()
+        for draft, offset in zip(drafts, offsets, strict=True)
+    ]
+    return _Draft(*(np.concatenate(fields, dtype=np.int64) for fields in zip(*drafts, strict=True)))
+
+
+def _put_in_order(draft: _Draft, graph: Graph) -> tuple[_Draft, np.ndarray]:
+    """By block, time and action. Also returns where each step's terms start."""
+    key = (draft.block * (graph.time.max() + 1) + graph.time[draft.variable]) * 4 + draft.action
+    # Where blocks are filtered as one, they still take turns, which needs fewer slots.
+    order = np.argsort(key * (graph.block.max() + 1) + graph.block[draft.variable], kind="stable")
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    start, term_order = group(position[draft.term_step], len(order))
+    source = draft.source[term_order]
+    source = np.where(source >= 0, position.take(source, mode="clip"), source)
+    return _Draft._make((*(field[order] for field in draft[:5]), NONE, draft.term[term_order], source)), start
 
 
 def make_tape(
-    graph: Graph,
+    layout: Layout,
     *,
-    split: bool,
-    by_period: bool = False,
     tilts: np.ndarray = NONE,
     readings: np.ndarray = NONE,
     trials: bool = False,
+    common_columns: bool = True,
+    among: np.ndarray | None = None,
 ) -> Tape:
     """Order the steps and give each variable a slot for as long as it is needed.
 
-    `tilts` and `readings` name probes. A probe that spans blocks becomes one step in each. A tape by block
-    that has readings leaves out the blocks that they do not touch.
+    `tilts` and `readings` name probes. Without `trials`, the trial shifts are held at zero, and without
+    `common_columns` the common variables are. `among` marks the blocks to keep.
     """
-    variables, terms = len(graph.kind), len(graph.child)
-    block = graph.block if split else np.zeros_like(graph.block)
-    blocks = int(block.max()) + 1
-    common = common_variables(graph) if split else NONE
-    used = graph.kind[graph.parent] != TRIAL if not trials else np.ones(terms, dtype=bool)
-    if not trials:
-        graph = replace(graph, kind=np.where(graph.kind == TRIAL, -1, graph.kind))
-    columns, column = _lay_out_columns(graph, block, common, tilts)
-
-    def parts(probes: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, ...]:
-        position = np.full(variables, -1)
-        position[probes] = np.arange(len(probes))
-        own = np.flatnonzero((position[graph.child] >= 0) & used & among[block[graph.parent]])
-        keys, part = np.unique(
-            position[graph.child[own]] * blocks + block[graph.parent[own]], return_inverse=True
-        )
-        return keys // blocks, keys % blocks, own, part
-
-    kept = np.ones(blocks, dtype=bool)
-    read_at, read_block, read_term, read_part = parts(readings, kept)
-    if len(readings) and not by_period:
-        kept = np.bincount(read_block, minlength=blocks) > 0
-    tilt_at, tilt_block, tilt_term, tilt_part = parts(tilts, kept)
-    equations = np.flatnonzero((graph.kind >= STATE) & (graph.kind <= OBSERVED) & kept[block])
-    links = common if kept[COMMON] else NONE
-
-    # Steps: the equations; "common variable = its column" as an exact observation; tilts; readings.
-    counts = [len(equations), len(links), len(tilt_at), len(read_at)]
-    offset = np.cumsum([0, *counts])
-    variable = np.concatenate((equations, links, tilts[tilt_at], readings[read_at]))
-    action = np.concatenate((graph.kind[equations], np.repeat([OBSERVE, TILT, READ], counts[1:])))
-    step_block = np.concatenate((block[equations], block[links], tilt_block, read_block))
-    time = graph.time[variable]
-    step_of = np.full(variables, -1)
-    step_of[equations] = np.arange(len(equations))
-    own_term = np.flatnonzero((step_of[graph.child] >= 0) & used)
-    link_step = offset[1] + np.arange(len(links))
-    term = np.concatenate((own_term, tilt_term, read_term))
-    term_step = np.concatenate((step_of[graph.child[own_term]], offset[2] + tilt_part, offset[3] + read_part))
-    parent = graph.parent[term]
-    in_slot = (graph.kind[parent] == STATE) & (block[parent] == step_block[term_step])
-    source = np.where(in_slot, step_of[parent], -1 - column[parent])
-    term = np.concatenate((term, np.repeat([terms, terms + 1], len(links))))
-    term_step = np.concatenate((term_step, link_step, link_step))
-    source = np.concatenate((source, step_of[links], -1 - column[links]))
-
-    segment, inner = (time, step_block) if by_period else (step_block, time)
-    order = np.lexsort((variable, graph.block[variable], action, inner, segment))
-    position = np.empty_like(order)
-    position[order] = np.arange(len(order))
-    start, term_order = group(position[term_step], len(order))
-    source = source[term_order]
-    source = np.where(source >= 0, position[np.maximum(source, 0)], source)
-    action, step_block, time, segment = action[order], step_block[order], time[order], segment[order]
-    place, size = np.zeros((2, len(order)), dtype=np.int64)
-    by_block = np.argsort(step_block, kind="stable")
-    _allocate_slots(by_block, action, start, source, place, size, *np.zeros((2, len(order) + 1), int))
-    step_variable = np.concatenate((equations, links, tilt_at, read_at))[order]
-    place[action == TILT] = columns.of_tilt[step_variable[action == TILT]]
-    segments, output = _cut_segments(segment, action)
-    slots = int(size.max(initial=1))
-    steps = Steps(
-        action=action,
-        origin=step_block * slots * by_period,
-        place=place,
-        output=output,
-        size=size,
-        low=len(tilts) - np.searchsorted(np.sort(graph.time[tilts]), time, "right"),
-        high=columns.data + 1 + np.searchsorted(graph.time[common], time, "right"),
-        start=start,
-        source=source,
-    )
-    step_variance = np.concatenate((equations, np.repeat([variables, variables + 1, variables], counts[1:])))
-    shifts = np.flatnonzero(graph.kind == TRIAL)
+    graph, columns = layout.graph, layout.columns(tilts, trials=trials, common_columns=common_columns)
+    drafter = _Drafter(layout, columns, np.ones(layout.blocks, dtype=bool) if among is None else among)
+    drafts = [drafter.equations(), drafter.links(), drafter.parts(tilts, TILT), drafter.parts(readings, READ)]
+    draft, start = _put_in_order(_join(drafts), graph)
+    place, size, last_use, busy = np.zeros((4, len(draft.action)), dtype=np.int64)
+    allocate_slots(draft.action, start, draft.source, place, size, last_use, busy)
+    tilting = draft.action == TILT
+    place[tilting] = columns.of_tilt[draft.label[tilting]]
+    time, every_period = graph.time[draft.variable], np.arange(graph.time.max() + 1)
+    low = columns.own - np.searchsorted(columns.time[: columns.own][::-1], every_period, "right")
+    high = columns.own + np.searchsorted(columns.time[columns.own :], every_period, "right")
     return Tape(
-        steps=steps,
-        segments=segments,
+        steps=Steps(draft.action, place, size, low[time], high[time], start, draft.source),
         columns=columns,
-        blocks=blocks,
-        slots=slots,
-        step_block=step_block,
-        step_variable=step_variable,
-        step_variance=step_variance[order],
-        term=term[term_order],
-        trial_place=(block[shifts], column[shifts] - columns.trial),
+        blocks=layout.blocks,
+        periods=len(every_period),
+        slots=int(size.max(initial=1)),
+        block=layout.block,
+        step_block=draft.block,
+        step_time=time,
+        step_variable=draft.label,
+        step_variance=draft.variance,
+        term=draft.term,
     )
-
-
-def _cut_segments(segment: np.ndarray, action: np.ndarray) -> tuple[list[Segment], np.ndarray]:
-    labels, firsts = np.unique(segment, return_index=True)
-    output = np.zeros(len(action), dtype=np.int64)
-    segments = []
-    for label, first, last in zip(labels, firsts, [*firsts[1:], len(action)], strict=True):
-        assigned, observed, tilted, read = np.bincount(action[first:last], minlength=4).tolist()
-        row_step = first + np.argsort(action[first:last], kind="stable")[assigned:]
-        output[row_step] = np.arange(len(row_step))
-        ends = observed, observed + tilted, observed + tilted + read
-        rows = slice(0, ends[0]), slice(ends[0], ends[1]), slice(ends[1], ends[2])
-        segments.append(Segment(int(label), int(first), int(last), *rows, row_step))
-    return segments, output
-
-
-def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where each key's run starts, and the order that puts equal keys together."""
-    start = np.concatenate(([0], np.cumsum(np.bincount(keys, minlength=count))))
-    order = np.empty(len(keys), dtype=np.int64)
-    _place_by_key(keys, start.copy(), order)
-    return start, order
-
-
-@compiled
-def _place_by_key(keys: np.ndarray, cursor: np.ndarray, order: np.ndarray) -> None:
-    for i in range(len(keys)):
-        order[cursor[keys[i]]] = i
-        cursor[keys[i]] += 1
-
-
-@compiled
-def _allocate_slots(
-    by_block: np.ndarray,
-    action: np.ndarray,
-    start: np.ndarray,
-    source: np.ndarray,
-    place: np.ndarray,
-    size: np.ndarray,
-    last_use: np.ndarray,
-    busy: np.ndarray,
-) -> None:
-    """Give each new variable the lowest free slot, and rewrite `source` from steps to slots."""
-    for step in by_block:
-        last_use[step] = step
-        for j in range(start[step], start[step + 1]):
-            if source[j] >= 0:
-                last_use[source[j]] = step
-    top = 0
-    for step in by_block:
-        while top > 0 and not busy[top - 1]:
-            top -= 1
-        for j in range(start[step], start[step + 1]):
-            maker = source[j]
-            if maker >= 0:
-                source[j] = place[maker]
-                if last_use[maker] == step:
-                    busy[place[maker]] = 0
-        if action[step] == ASSIGN:
-            slot = 0
-            while busy[slot]:
-                slot += 1
-            place[step] = slot
-            busy[slot] = last_use[step] != step
-            if slot == top:
-                top += 1
-        size[step] = top

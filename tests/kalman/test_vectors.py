@@ -4,13 +4,13 @@ import numba
 import numpy as np
 import pytest
 
-from lfs_ssm.kalman.vectors import LANES, combine, dot, multiply_both_ways, padded_zeros
+from lfs_ssm.kalman.kernels.vectors import LANES, combine, dot, multiply_both_ways, padded_zeros
 
 
 @numba.njit
 def everything(M, left, right, n, low, high, which, weight, combined, by_row):
     combine(combined, 0, True, M, which, weight, len(which), low, high)
-    multiply_both_ways(M, n, left, right, 1, 2, low, high, by_row)
+    multiply_both_ways(M, 0, n, left, right, 1, 2, low, high, by_row)
     return dot(M, 0, right, 0, low, high)
 
 

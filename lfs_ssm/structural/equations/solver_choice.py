@@ -28,24 +28,13 @@ def _sizes(sample: Sample) -> tuple[int, int, int]:
 
 
 def choose_solver(sample: Sample) -> Solver:
-    """Compares the costs of one gradient and of one real-time pass, by formulas fitted to timings."""
-    if sample.model.solver != "auto":
-        return Solver(*[sample.model.solver == "split"] * 2)
-    (regions, periods, panels), (states, diffuse, common) = sample.shape, _sizes(sample)
-    width, columns = regions * states, common * periods + diffuse
-    joint = periods * regions * width * (0.3 * (width + regions * diffuse) + 100)
-    split = regions * (80 * periods * columns + 3e5) + 0.25 * columns**3
-    if regions == 1 or joint < split:
-        return Solver(False, False)
-    joint = 0.25 * regions * panels * width * (width + periods / 2)
-    split = columns**2 * (25 + 0.12 * regions * panels)
-    return Solver(True, split < joint)
+    return Solver(*[sample.model.solver != "joint"] * 2)
 
 
 def check_memory(sample: Sample, split: bool) -> None:
     (regions, periods, panels), (states, diffuse, common) = sample.shape, _sizes(sample)
     constraints = periods * len(sample.aggregates) * (sample.model.benchmark is not None)
-    if split:
+    if split and common * periods < 3 * regions * (states + diffuse):
         width = common * periods + constraints + diffuse
         numbers = 6 * width**2 + regions * width * (3 * states + 3 * diffuse + 30) + 25 * periods * width
     else:

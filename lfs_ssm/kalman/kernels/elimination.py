@@ -92,3 +92,27 @@ def absorb(
                     rows[row, j] -= x * factor[b, i, j]
         for j in range(low, high):
             total_rows[to, j] += rows[row, j]
+
+
+@compiled
+def rotate_in(factor: np.ndarray, largest: np.ndarray, row: np.ndarray) -> float:
+    """Givens update of a triangular factor. Returns the product of the cosines, or NaN if the rank grew."""
+    shrinkage = 1.0
+    for i in range(len(factor)):
+        largest[i] = max(largest[i], abs(row[i]))
+    for i in range(len(factor)):
+        if factor[i, i] == 0.0:
+            if abs(row[i]) > 1e-9 * largest[i]:
+                for j in range(i, len(row)):
+                    factor[i, j] = row[j] * np.sign(row[i])
+                return np.nan
+            continue
+        length = np.hypot(factor[i, i], row[i])
+        cosine, sine = factor[i, i] / length, row[i] / length
+        shrinkage *= cosine
+        for j in range(i, len(row)):
+            factor[i, j], row[j] = (
+                cosine * factor[i, j] + sine * row[j],
+                cosine * row[j] - sine * factor[i, j],
+            )
+    return shrinkage

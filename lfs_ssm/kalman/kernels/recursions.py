@@ -2,14 +2,17 @@
 
 Letters follow Durbin and Koopman: P is the variance of the variables in the slots, A their means (one column
 for each constant), F an innovation variance, and r and N the smoothing cumulants. A step's terms are z, so
-that g = P z, a = z'A and F = z'g + its own variance. `which` and `weight` are room for a list of rows to combine.
+that g = P z, a = z'A and F = z'g + its own variance; a term on a column adds its coefficient to that entry of a.
+`which` and `weight` are room for a list of rows to combine.
+
+A call runs the steps `first[b]` to `last[b]` of several blocks. Block b has `slots` rows of P and A from b * slots on.
 """
 
 import numpy as np
 
 from lfs_ssm.kalman.compiling import compiled
-from lfs_ssm.kalman.tape import ASSIGN, OBSERVE, READ, TILT, Steps
-from lfs_ssm.kalman.vectors import clear, combine, dot, multiple, multiply_both_ways
+from lfs_ssm.kalman.kernels.steps import ASSIGN, OBSERVE, READ, TILT, Steps
+from lfs_ssm.kalman.kernels.vectors import clear, combine, dot, multiple, multiply_both_ways
 
 PENDING = 8
 """Observations' rank-one updates are applied this many at a time, which saves most of the memory traffic."""
@@ -18,8 +21,10 @@ PENDING = 8
 @compiled
 def filter_steps(
     steps: Steps,
-    first: int,
-    last: int,
+    first: np.ndarray,
+    last: np.ndarray,
+    slots: int,
+    output: np.ndarray,
     coefficient: np.ndarray,
     variance: np.ndarray,
     P: np.ndarray,
@@ -33,16 +38,31 @@ def filter_steps(
     parents_P: np.ndarray,
     parents_A: np.ndarray,
 ) -> None:
-    """Run steps `first` to `last`, writing each output's a and F (and g, if `gains` has rows).
+    """Filter, and write each output's a and F (and g, if `gains` has rows).
+
+        ASSIGN to slot s    A[s] = a        P[s] = P[:, s] = g,  P[s, s] = F
+        OBSERVE             A -= g a / F    P -= g g' / F
+        TILT of column c    A[:, c] += g
 
     An observation's a and g are divided by the root of F; one with no variance left is skipped, with F = 0.
     Where `record[term]` is not negative, the term's rows of P and A are kept for the gradient.
     The last rows of P and A hold g and a of the pending updates.
     """
-    action, origins, place, output, size, lows, highs, start, source = steps
+    action, place, size, lows, highs, start, source = steps
     queue = end = len(P) - PENDING
-    for step in range(first, last):
-        origin, n, low, high = origins[step], size[step], lows[step], highs[step]
+    block, step = 0, first[0] - 1
+    while True:
+        step += 1
+        while step == last[block]:
+            block += 1
+            if block == len(first):
+                return
+            step = first[block]
+        origin, n, low, high = block * slots, size[step], lows[step], highs[step]
+        if step == first[block] and block and (low > lows[last[block] - 1] or high < highs[last[block] - 1]):
+            # The block before has left numbers in columns that this one has yet to reach.
+            for q in range(queue, len(A)):
+                clear(A, q, 0, A.shape[1])
         assigning = action[step] == ASSIGN
         terms, magnitude = 0, 0.0
         if len(record):
@@ -98,13 +118,13 @@ def filter_steps(
                 end += 1
             elif action[step] == TILT:
                 for i in range(n):
-                    A[origin + i, place[step]] += variance[step] * P[row, i]
+                    A[origin + i, place[step]] += P[row, i]
             F[output[step]] = f
             multiple(rows, output[step], False, 1.0, A, row, low, high)
             if len(gains):
                 multiple(gains, output[step], False, 1.0, P, row, 0, n)
 
-        if end == len(P) or (end > queue and (step + 1 == last or origins[step + 1] != origin)):
+        if end == len(P) or (end > queue and step + 1 == last[block]):
             for i in range(n):
                 for q in range(end - queue):
                     which[q], weight[q] = queue + q, -P[queue + q, i]
@@ -118,8 +138,8 @@ def smooth_steps(
     steps: Steps,
     first: int,
     last: int,
+    output: np.ndarray,
     coefficient: np.ndarray,
-    variance: np.ndarray,
     rows: np.ndarray,
     F: np.ndarray,
     gains: np.ndarray,
@@ -127,61 +147,58 @@ def smooth_steps(
     N: np.ndarray,
     every_slot: np.ndarray,
 ) -> None:
-    """Turn the filter's readings in `rows` and `F` into smoothed ones. With an empty N, only the means.
+    """Turn the filter's readings of one block, in `rows` and `F`, into smoothed ones. There must be no tilts.
+
+        READ                a += g'r                  F -= g'N g
+        OBSERVE             r -= z (a + g'r) / F      N = L'N L + z z' / F,   L = I - g z' / F
+        ASSIGN to slot s    r = L'r                   N = L'N L,              L = I, with z' for row s
 
     r and N have a last row to work in, for the step's own a and for u = N g.
     """
-    action, _, place, output, size, _, _, start, source = steps
+    action, place, size, _, _, start, source = steps
     work, width = len(r) - 1, r.shape[1]
     for step in range(last - 1, first - 1, -1):
         n, out = size[step], output[step]
-        tracked = n if len(N) else 0
         scale, own = 1.0, 0.0
-        if action[step] == TILT:
-            for term in range(start[step], start[step + 1]):
-                if source[term] >= 0:
-                    r[source[term], place[step]] += variance[step] * coefficient[term]
-            continue
         if action[step] == ASSIGN:
             slot = place[step]
             multiple(r, work, False, 1.0, r, slot, 0, width)
             clear(r, slot, 0, width)
-            if tracked:
-                own = N[slot, slot]
-                for i in range(tracked):
-                    N[i, slot] = 0.0
-                multiple(N, work, False, 1.0, N, slot, 0, tracked)
-                clear(N, slot, 0, tracked)
+            own = N[slot, slot]
+            for i in range(n):
+                N[i, slot] = 0.0
+            multiple(N, work, False, 1.0, N, slot, 0, n)
+            clear(N, slot, 0, n)
         else:
             combine(rows, out, True, r, every_slot, gains[out], n, 0, width)
-            combine(N, work, False, N, every_slot, gains[out], tracked, 0, tracked)
-            own = dot(N, work, gains, out, 0, tracked)
+            combine(N, work, False, N, every_slot, gains[out], n, 0, n)
+            own = dot(N, work, gains, out, 0, n)
             if action[step] == READ:
                 F[out] = F[out] - own if F[out] > own else 0.0
-                continue
-            if F[out] == 0.0:
                 continue
             multiple(r, work, False, 1.0, rows, out, 0, width)
             scale = -1.0 / np.sqrt(F[out])
             own += 1.0
         # With y = scale * z: r += y a' and N += y u' + u y' + own * y y'.
         for term in range(start[step], start[step + 1]):
-            if source[term] >= 0 and tracked:
+            if source[term] >= 0:
                 N[work, source[term]] += 0.5 * own * scale * coefficient[term]
         for term in range(start[step], start[step + 1]):
             slot, y = source[term], scale * coefficient[term]
             if slot >= 0:
                 multiple(r, slot, True, y, r, work, 0, width)
-                multiple(N, slot, True, y, N, work, 0, tracked)
-                for i in range(tracked):
+                multiple(N, slot, True, y, N, work, 0, n)
+                for i in range(n):
                     N[i, slot] += y * N[work, i]
 
 
 @compiled
 def differentiate_steps(
     steps: Steps,
-    first: int,
-    last: int,
+    first: np.ndarray,
+    last: np.ndarray,
+    slots: int,
+    output: np.ndarray,
     coefficient: np.ndarray,
     rows: np.ndarray,
     F: np.ndarray,
@@ -198,35 +215,52 @@ def differentiate_steps(
 ) -> None:
     """Reverse-mode derivative of `filter_steps`, for -sum(log F)/2 plus a function of `rows` with slope `d_rows`.
 
+    With d_ for the derivative with respect to a quantity, a step first takes what it wrote:
+
+        ASSIGN to slot s    d_F = d_P[s, s]    d_g = d_P[s] + d_P[:, s]    d_a = d_A[s]
+        OBSERVE             d_g = -((d_P + d_P') g + d_A a') / F           d_a = d_rows / sqrt(F) - g'd_A / F
+                            d_F = -(g'd_g + a d_a' + 1) / 2F
+
+    Then d_P += z (d_g + d_F z)', d_A += z d_a and d_z = P d_g + A d_a' + 2 d_F g.
+
     Only the symmetric part of `d_P` counts, so it is updated by rows alone. Its products with a run of observations
     are taken in one pass, into `by_row` and the last rows of `d_P` and `d_A`, and then kept up to date.
     """
-    action, _, place, output, size, lows, highs, start, source = steps
+    action, place, size, lows, highs, start, source = steps
     queue, waiting = len(d_P) - PENDING, 0
-    for step in range(last - 1, first - 1, -1):
-        n, low, high, out = size[step], lows[step], highs[step], output[step]
+    block, step = 0, last[0]
+    while True:
+        while step == first[block]:
+            block += 1
+            if block == len(first):
+                return
+            step = last[block]
+        step -= 1
+        origin, n, low, high, out = block * slots, size[step], lows[step], highs[step], output[step]
         if action[step] == ASSIGN:
             work, slot = queue, place[step]
-            d_f = d_P[slot, slot]
-            multiple(d_P, work, False, 1.0, d_P, slot, 0, n)
-            clear(d_P, slot, 0, n)
-            multiple(d_A, work, False, 1.0, d_A, slot, low, high)
-            clear(d_A, slot, low, high)
+            d_f = d_P[origin + slot, slot]
+            multiple(d_P, work, False, 1.0, d_P, origin + slot, 0, n)
+            clear(d_P, origin + slot, 0, n)
+            multiple(d_A, work, False, 1.0, d_A, origin + slot, low, high)
+            clear(d_A, origin + slot, low, high)
             d_P[work, slot] = 0.0
             for i in range(n):
-                d_P[work, i] += d_P[i, slot]
-                d_P[i, slot] = 0.0
+                d_P[work, i] += d_P[origin + i, slot]
+                d_P[origin + i, slot] = 0.0
         else:
             if not waiting:
-                while waiting < PENDING and step - waiting >= first and action[step - waiting] == OBSERVE:
+                while (
+                    waiting < PENDING and step - waiting >= first[block] and action[step - waiting] == OBSERVE
+                ):
                     waiting += 1
                 widest, earliest = size[step - waiting + 1], out - waiting + 1
                 for q in range(waiting):
                     clear(d_P, queue + q, 0, widest)
                     clear(by_row, q, 0, widest)
                     multiple(d_A, queue + q, False, -1.0, d_rows, earliest + q, low, high)
-                multiply_both_ways(d_P, n, gains, gains, earliest, waiting, 0, n, by_row)
-                multiply_both_ways(d_A, n, gains, rows, earliest, waiting, low, high, by_row)
+                multiply_both_ways(d_P, origin, n, gains, gains, earliest, waiting, 0, n, by_row)
+                multiply_both_ways(d_A, origin, n, gains, rows, earliest, waiting, low, high, by_row)
             waiting -= 1
             work, scale = queue + waiting, -1.0 / np.sqrt(F[out])
             multiple(d_P, work, True, 1.0, by_row, waiting, 0, n)
@@ -248,8 +282,8 @@ def differentiate_steps(
                     if source[other] >= 0:
                         total += d_f * coefficient[other] * parents_P[kept, source[other]]
                 d_coefficient[term] = total
-            multiple(d_P, slot, True, z, d_P, work, 0, n)
-            multiple(d_A, slot, True, z, d_A, work, low, high)
+            multiple(d_P, origin + slot, True, z, d_P, work, 0, n)
+            multiple(d_A, origin + slot, True, z, d_A, work, low, high)
         for q in range(waiting):
             earlier, k = out - waiting + q, 0.0
             product = dot(d_P, work, gains, earlier, 0, n) + dot(d_A, work, rows, earlier, low, high)

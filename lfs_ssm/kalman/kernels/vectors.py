@@ -175,6 +175,7 @@ def dot(M: np.ndarray, row: int, N: np.ndarray, other: int, low: int, high: int)
 @inlined
 def multiply_both_ways(
     M: np.ndarray,
+    origin: int,
     n: int,
     left: np.ndarray,
     right: np.ndarray,
@@ -184,7 +185,7 @@ def multiply_both_ways(
     high: int,
     out: np.ndarray,
 ) -> None:
-    """In one pass over M[:n], add left[first + q] @ M to M[q - len(out)] and M @ right[first + q] to out[q]."""
+    """With B = M[origin:][:n], add left[first + q] @ B to M[q - len(out)] and B @ right[first + q] to out[q]."""
     for i in range(0, n, 2):
         # An odd row out is paired with itself, at no weight.
         other = min(i + 1, n - 1)
@@ -193,7 +194,11 @@ def multiply_both_ways(
             a = b = _repeat(0.0)
             j, to = low & -LANES, len(M) - len(out) + q
             while j < high:
-                upper, lower, x = _load(M, i, j), _load(M, other, j), _load(right, first + q, j)
+                upper, lower, x = (
+                    _load(M, origin + i, j),
+                    _load(M, origin + other, j),
+                    _load(right, first + q, j),
+                )
                 a, b = _add_product(a, upper, x), _add_product(b, lower, x)
                 _store(M, to, j, _add_product(_add_product(_load(M, to, j), y, upper), z, lower))
                 j += LANES

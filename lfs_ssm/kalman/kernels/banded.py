@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfs_ssm.kalman.compiling import compiled, inlined
-from lfs_ssm.kalman.vectors import clear, combine, dot, multiple, padded_zeros
+from lfs_ssm.kalman.kernels.vectors import clear, combine, dot, multiple, padded_zeros
 
 _DEPENDENT = 1e-13
 
