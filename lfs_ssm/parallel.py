@@ -1,5 +1,9 @@
 """The one executor for independent tasks: in this process, on local processes or on a Dask cluster."""
 
+import os
+import sys
+import threading
+import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,9 +19,10 @@ Value = TypeVar("Value")
 _ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-# Idle workers leave by themselves, so that a killed parent strands none.
 _IDLE_SECONDS = 20
+_WATCH_SECONDS = 0.5
 _CONNECT_SECONDS = 10
+_OTHER_VERSION = "{worker} has {theirs}, and this run has {ours}. Install the same on every worker."
 _DIED = "the process running it died, perhaps for lack of memory. Try fewer workers."
 
 
@@ -110,6 +115,11 @@ def _on_processes(
     from loky import BrokenProcessPool, ProcessPoolExecutor
     from loky.process_executor import TerminatedWorkerError
 
+    def new_pool() -> Any:
+        return ProcessPoolExecutor(
+            1, timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_leave_with, initargs=(os.getpid(),)
+        )
+
     waiting = deque(enumerate(items))
     running: dict[Future, tuple[int, Any]] = {}
     idle: list[Any] = []
@@ -117,7 +127,7 @@ def _on_processes(
     try:
         while waiting or running:
             while waiting and len(running) < workers:
-                pool = idle.pop() if idle else ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+                pool = idle.pop() if idle else new_pool()
                 index, item = waiting[0]
                 try:
                     running[pool.submit(_attempt, function, index, item)] = index, pool
@@ -148,6 +158,25 @@ def _on_processes(
             pool.shutdown()
 
 
+def _leave_with(parent: int) -> None:
+    """End this worker, even in the middle of a task, once the process that started it is gone."""
+
+    def watch() -> None:
+        if sys.platform == "win32":
+            # An orphan keeps its parent's number there, but the parent can be waited for.
+            import _winapi
+
+            _winapi.WaitForSingleObject(
+                _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE
+            )
+        else:
+            while os.getppid() == parent:
+                time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _on_cluster(
     function: Callable[[Item], Value], items: Sequence[Item], scheduler: str
 ) -> Iterator[Outcome[Value]]:
@@ -164,9 +193,16 @@ def _on_cluster(
     with client:
         if items and not client.nthreads():
             notify(f"The Dask cluster at {scheduler} has no workers. Waiting for one to join.")
+        identify = _identifier()
+        ours = identify()
+        if others := {address: theirs for address, theirs in client.run(identify).items() if theirs != ours}:
+            address, theirs = next(iter(others.items()))
+            raise InputError(
+                _OTHER_VERSION.format(worker=f"The Dask worker at {address}", theirs=theirs, ours=ours)
+            )
         # The closure keeps Dask from looking inside the item for keys of its own.
         futures = deque(
-            client.submit(_bind(function, index, item), pure=False, priority=-index)
+            client.submit(_bind(function, index, item, ours), pure=False, priority=-index)
             for index, item in enumerate(items)
         )
         for index in range(len(items)):
@@ -179,8 +215,33 @@ def _on_cluster(
             yield outcome
 
 
-def _bind(function: Callable[[Item], Value], index: int, item: Item) -> Callable[[], Outcome[Value]]:
+def _identifier() -> Callable[[], str]:
+    """What names the code that a process has. As a closure it travels whole, so any version can run it."""
+
+    def identify() -> str:
+        import hashlib
+        import pathlib
+
+        try:
+            import lfs_ssm
+        except ImportError:
+            return "no lfs-ssm"
+        sources = sorted(path.as_posix() for path in pathlib.Path(lfs_ssm.__file__).parent.rglob("*.py"))
+        code = "".join(pathlib.Path(source).read_text("utf-8") for source in sources)
+        return f"lfs-ssm {lfs_ssm.__version__} ({hashlib.sha256(code.encode()).hexdigest()[:8]})"
+
+    return identify
+
+
+def _bind(
+    function: Callable[[Item], Value], index: int, item: Item, ours: str
+) -> Callable[[], Outcome[Value]]:
+    identify = _identifier()
+
     def task() -> Outcome[Value]:
+        # A worker may have joined since the cluster was checked.
+        if (theirs := identify()) != ours:
+            raise RuntimeError(_OTHER_VERSION.format(worker="A Dask worker", theirs=theirs, ours=ours))
         return _attempt(function, index, item)
 
     return task

@@ -2,6 +2,9 @@ import os
 import socket
 import subprocess
 import sys
+import time
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -71,3 +74,54 @@ print(next(run_tasks(task, [0], workers=1)).result() - {1})
 """
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     assert subprocess.check_output([sys.executable, "-c", script], env=environment).strip() == b"set()"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the state of processes from /proc")
+def test_workers_end_when_their_parent_is_killed(tmp_path):
+    script = """
+import os, pathlib, time
+from lfs_ssm.parallel import run_tasks
+
+def task(folder):
+    pathlib.Path(folder, str(os.getpid())).touch()
+    time.sleep(60)
+
+list(run_tasks(task, [os.environ["FOLDER"]] * 2, workers=2))
+"""
+
+    def eventually(condition, seconds):
+        deadline = time.monotonic() + seconds
+        while not condition() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return condition()
+
+    def running(worker):
+        with suppress(OSError):
+            return Path("/proc", worker.name, "stat").read_text().rpartition(")")[2].split()[0] != "Z"
+
+    environment = os.environ | {"FOLDER": str(tmp_path)}
+    with subprocess.Popen(
+        [sys.executable, "-c", script], env=environment, stderr=subprocess.DEVNULL
+    ) as parent:
+        started = eventually(lambda: len(list(tmp_path.iterdir())) == 2, 50)
+        parent.kill()
+    assert started and eventually(lambda: not any(map(running, tmp_path.iterdir())), 10)
+
+
+def test_a_dask_worker_with_other_code_is_refused(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    worker = {"cls": distributed.Nanny, "options": {"nthreads": 1, "local_directory": str(tmp_path), **local}}
+    scheduler = {"cls": distributed.Scheduler, "options": {"port": 0, **local}}
+
+    def downgrade():
+        import lfs_ssm
+
+        lfs_ssm.__version__ = "0.0.9"
+
+    with distributed.SpecCluster({0: worker}, scheduler, silence_logs=50) as cluster:
+        assert next(run_tasks(abs, [-1], scheduler=cluster.scheduler_address)).result() == 1
+        with distributed.Client(cluster, set_as_default=False) as client:
+            client.run(downgrade)
+        with pytest.raises(InputError, match=r"worker at .* has lfs-ssm 0\.0\.9 .* Install the same"):
+            list(run_tasks(abs, [-1], scheduler=cluster.scheduler_address))

@@ -129,6 +129,11 @@ def run(arguments: list[str] | None = None) -> int:
         return int(stop.code or 0)
     except (InputError, ConvergenceError, OSError) as error:
         print(f"Error: {_in_words(error)}", file=sys.stderr)
+        if more := getattr(error, "arguments", None):
+            from lfs_ssm.survey.problems import command_line
+
+            given = sys.argv[1:] if arguments is None else arguments
+            print(f"Run: {command_line([*given, *more])}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except MemoryError:
         print("Error: memory ran out. Close other programs, or use fewer regions at a time.", file=sys.stderr)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lfs_ssm.cli.reading import ReadOption, SelectOption, SheetOption, read_options
+from lfs_ssm.cli.reading import AggregateOption, ReadOption, SelectOption, SheetOption, read_options
 
 if TYPE_CHECKING:
     from lfs_ssm.io import ReadOptions
@@ -66,9 +66,10 @@ class Reading:
     read: ReadOption = None
     sheet: SheetOption = None
     select: SelectOption = None
+    aggregate: AggregateOption = None
 
     def options(self) -> "ReadOptions":
-        return read_options(self.read, self.sheet, self.select)
+        return read_options(self.read, self.sheet, self.select, aggregate=self.aggregate)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -225,10 +225,11 @@ def forecast_release(folder: Folder, *, steps: int, report: bool = True) -> Fore
             later = encoding.encode_tables(forecasts(vintage.fitted, steps))
             for name, content in later.items():
                 store.add_later(vintage.number, name, content)
+            earlier = files.permissions(store.folder)
             if report:
                 files.remove_report(store.folder)
         vintage = Vintage(replace(vintage.record, later=later), fitted=vintage.fitted)
-        release = refresh(store, Release(vintage, store.folder, "unchanged"), report=report)
+        release = refresh(store, Release(vintage, store.folder, "unchanged"), report=report, earlier=earlier)
     return Forecast(vintage.forecast(), store.folder / files.FORECAST, release.report_error)
 
 
@@ -240,13 +241,16 @@ def report_release(folder: Folder, *, vintage: int | None = None, path: Folder |
         if path is None and header == store.current():
             with store.locked():
                 chosen = Vintage.load(store, store.find())
+                earlier = files.permissions(store.folder)
                 files.synchronise(store.folder, chosen.files, ours=store.published_names(), report=True)
-                return files.write_pages(store.folder, make_pages(chosen))
+                return files.write_pages(store.folder, make_pages(chosen), earlier)
     target = Path(folder, f"report-{header.number}.html") if path is None else Path(path)
     if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
         raise InputError(f"{target} is not the name of a page. Give a file name that ends in .html.")
     check_folder(target.parent)
-    return files.write_pages(target.parent, make_pages(chosen, target.name))
+    return files.write_pages(
+        target.parent, make_pages(chosen, target.name), files.permissions(target.parent, ())
+    )
 
 
 def list_vintages(folder: Folder, *, check: bool = False) -> pd.DataFrame:
@@ -308,9 +312,11 @@ def refresh(
     report: bool,
     progress: Progress = None,
     pages: Mapping[str, bytes] | None = None,
+    earlier: files.Permissions | None = None,
 ) -> Release:
     """Make the folder show the current vintage, which another run may have changed since the commit."""
     with store.locked():
+        earlier = earlier or files.permissions(store.folder)
         shown, record = release.vintage, store.read(store.find())
         if (record.header.number, record.later) != (shown.number, shown.record.later):
             shown, pages = Vintage(record), None
@@ -331,7 +337,7 @@ def refresh(
             if not files.is_whole_page(page):
                 if progress:
                     progress("Writing the report", 0.0)
-                files.write_pages(store.folder, pages or make_pages(shown))
+                files.write_pages(store.folder, pages or make_pages(shown), earlier)
         except Exception as error:
             failure = (
                 f"The report failed ({type(error).__name__}: {error}). Vintage {shown.number} is stored "

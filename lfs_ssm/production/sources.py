@@ -63,7 +63,7 @@ def _expanded(path: Path, besides: set[str]) -> list[Path]:
         if others := [
             shown(entry.name) for entry in entries if entry not in files and entry.name not in besides
         ]:
-            notify(f"{path}: not read as data: {listing(others)}.")
+            notify(f"{shown(path)}: not read as data: {listing(others)}.")
         return files
     if not is_pattern(path):
         return [path]

@@ -9,30 +9,34 @@ from typing import Any
 
 import pandas as pd
 
-from lfs_ssm.io import ReadOptions, read_table
+from lfs_ssm.io import ReadOptions
+from lfs_ssm.io.formats.files import shown
 from lfs_ssm.io.parsing.columns import same_name
+from lfs_ssm.io.parsing.records import read_columns
 from lfs_ssm.messages import InputError
 from lfs_ssm.production.model_files.model_file import is_model_file
 from lfs_ssm.production.model_files.settings import COUNTS, Settings
 from lfs_ssm.production.model_files.tables import LabourForceColumns
+from lfs_ssm.production.sources import data_files
 from lfs_ssm.production.vintages.folder import write_file
 from lfs_ssm.production.vintages.store import check_folder
 from lfs_ssm.survey import Rotation, parse_period
 from lfs_ssm.survey.periods import frequency_of
 from lfs_ssm.survey.problems import listing
 
+_SAMPLED_RECORDS = 5000
 _TOP = """\
 # A model file for lfs-ssm. Fit it with:  lfs-ssm fit {name} --out results
 # {facts}
 # To use an example line, remove the # before its key. docs/model-file.md lists every key.
 
-# Relative to this file. `lfs-ssm fit --data FILE` overrides it.
+# A file, a folder or a pattern, relative to this file. `lfs-ssm fit --data FILE` overrides it.
 data = {data}
 
 # When a household is interviewed, counted in periods: 6 (six in a row), "4-8-4" (in, out, in),
 # "1-2(5)" (in one, out two, five times), or a name: "canada", "us-cps", "australia", "uk", "brazil".
 {rotation}
-{kind}
+{kind}{composite}
 # For the report.
 # title = "Unemployment rate"
 {unit}
@@ -44,6 +48,10 @@ data = {data}
 _KIND = """
 # A "rate" or a "mean" is averaged over panels and regions, weighted by labour_force. A "total" is added up.
 kind = {kind}
+"""
+_COMPOSITE = """
+# A composite estimate, released beside the model's: "mr" (modified regression), "ak" or "blue".
+# composite = { method = "mr" }
 """
 _READ_EXAMPLES = {"decimal": '"comma"', "columns": '{ estimate = "rate", se = "rate_se" }'}
 _MICRODATA = """
@@ -116,13 +124,18 @@ def write_model_file(
         raise InputError(f"{path} exists already. Remove it, or choose another name with --out.")
     if microdata and kind is not None:
         raise InputError("Person records have no --kind. Set measure in the file's [microdata] table.")
+    if shown(named := _relative(data, path.parent)) != named:
+        raise InputError(
+            f"The name {shown(named)} is not in UTF-8, so a model file cannot hold it. Rename it."
+        )
     check_folder(path.parent)
     counts = LabourForceColumns() if labour_force else None
     settings = Settings().changed(rotation=rotation, kind=kind, labour_force=counts).reading(options)
     pattern, unit, adjusted = settings.rotation, None, False
     if microdata:
-        persons = read_table(data, options=settings.read)
-        facts = f"The data: {len(persons):,} records with the columns {listing(persons.columns, 40)}."
+        first = data_files(data)[0]
+        persons = read_columns(first, ["*"], rows=_SAMPLED_RECORDS, options=settings.read).frame
+        facts = f"The data: records with the columns {listing(persons.columns, 40)}."
         middle, period = _microdata_tables(persons, labour_force), _middle_period(persons)
     else:
         survey = settings.read_surveys(data)[settings.series[0]]
@@ -136,11 +149,12 @@ def write_model_file(
     guessed = "  # A GUESS from the number of panels: check it." * (settings.rotation is None)
     read = settings.read.model_dump(mode="json", exclude_defaults=True)
     text = _TOP.format(
-        name=path.name,
+        name=shown(path.name),
         facts=facts,
-        data=_toml(_relative(data, path.parent)),
+        data=_toml(named),
         rotation="# rotation = 6" if pattern is None else f"rotation = {_toml(pattern)}{guessed}",
         kind="" if microdata or labour_force else _KIND.format(kind=_toml(settings.kind or "rate")),
+        composite=_COMPOSITE if microdata and not labour_force else "",
         unit=f"unit = {_toml(unit)}" if unit else '# unit = "%"',
         read="\n".join(
             [f"{key} = {_toml(value)}" for key, value in read.items()]

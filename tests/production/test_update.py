@@ -219,3 +219,24 @@ def test_a_revision_that_the_policy_keeps_out_is_flagged(folder, save, quarter, 
         for one in (open_vintage(folder, 1), release.vintage)
     )
     assert before.equals(after) == closed == any("policy has closed" in flag for flag in release.flags)
+
+
+@pytest.mark.parametrize(("factor", "regions"), [(4.2, ["01", "NA", "São Paulo"]), (-1, ["01"])])
+def test_a_period_far_outside_its_forecast_is_questioned_before_it_is_stored(
+    folder, quarter, factor, regions
+):
+    new = quarter(1)
+    new.loc[new["region"].isin(regions), "estimate"] *= factor
+    with pytest.raises(InputError, match="in 2021Q1 is .* was expected.* --allow-jump"):
+        update_release(folder, new, report=False)
+    assert open_vintage(folder).number == 1
+    assert any(
+        "accepted as real" in flag
+        for flag in update_release(folder, new, allow_jump=True, report=False).flags
+    )
+
+
+def test_a_crisis_is_flagged_and_stored(folder, quarter):
+    new = quarter(1)
+    release = update_release(folder, new.assign(estimate=new["estimate"] * 3), report=False)
+    assert release.status == "stored" and release.flags

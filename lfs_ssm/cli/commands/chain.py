@@ -1,5 +1,6 @@
 """`flows` and `allocate`: gross flows corrected for misclassification, and the design of the next sample."""
 
+import io
 import json
 import sys
 from pathlib import Path
@@ -62,6 +63,7 @@ def flows(
     from lfs_ssm.flows import estimate_flows
     from lfs_ssm.io import read_table, write_csv
     from lfs_ssm.production.sources import data_files
+    from lfs_ssm.production.vintages.folder import write_file
     from lfs_ssm.report.flows import plot_flows
     from lfs_ssm.weighting.identifiers import plain_column
 
@@ -113,8 +115,10 @@ def flows(
     ):
         write_csv(part, out / f"{name}.csv")
     summary = {name: getattr(result, name) for name in ("persons", "lag", "loglik", "bic")}
-    (out / "flows.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-    plot_flows(result).savefig(out / "flows.png", dpi=150)
+    write_file(out / "flows.json", json.dumps(summary, indent=2).encode() + b"\n")
+    picture = io.BytesIO()
+    plot_flows(result).savefig(picture, format="png", dpi=150)
+    write_file(out / "flows.png", picture.getvalue())
     _show(f"{result}\nWrote the tables and flows.png in {out}.")
 
 

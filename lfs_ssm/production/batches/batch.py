@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from lfs_ssm.io import write_csv
+from lfs_ssm.io.formats.files import shown
 from lfs_ssm.io.parsing.columns import name_key
 from lfs_ssm.messages import InputError, collect_notices
 from lfs_ssm.parallel import run_tasks
@@ -26,7 +26,7 @@ from lfs_ssm.production.release import Folder, current, refresh, settings_for_up
 from lfs_ssm.production.sources import Data, Progress
 from lfs_ssm.production.vintages import encoding
 from lfs_ssm.production.vintages.display import make_pages
-from lfs_ssm.production.vintages.folder import protect_inputs, write_file
+from lfs_ssm.production.vintages.folder import permissions, protect_inputs, write_file
 from lfs_ssm.production.vintages.outcome import Release
 from lfs_ssm.production.vintages.store import BATCH_PLAN, STORE_NAME, check_folder, open_store
 from lfs_ssm.production.vintages.vintage import Vintage
@@ -201,8 +201,8 @@ def update_batch(
         settings = one.selected(settings_for_update(previous, plan))
         rows = plan.choose_data(one.data) if plan else one.data
         reading = one.read(settings.reading(options), rows, next(iter(previous.surveys.values())))
-        permissions = Permissions(refit, revise, allow_missing, allow_jump)
-        return _Job(reading, settings, plan.stated_model if plan else None, previous, number, permissions)
+        allowed = Permissions(refit, revise, allow_missing, allow_jump)
+        return _Job(reading, settings, plan.stated_model if plan else None, previous, number, allowed)
 
     return _run(series, prepare, out, shared, report, workers, scheduler, progress)
 
@@ -306,7 +306,7 @@ class _Ledger:
                 self.notices[one.name] += notices
 
     def fail(self, one: Series, error: str, *, bad_input: bool) -> None:
-        self._finish(one, status="refused" if bad_input else "failed", error=error)
+        self._finish(one, status="refused" if bad_input else "failed", error=shown(error))
 
     def succeed(self, one: Series, release: Release) -> None:
         summary = release.vintage.summary
@@ -328,7 +328,8 @@ class _Ledger:
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The status of each series, and all their published figures."""
         rows = [
-            row | {"notices": " ".join(dict.fromkeys(self.notices[name]))} for name, row in self.rows.items()
+            row | {"notices": shown(" ".join(dict.fromkeys(self.notices[name])))}
+            for name, row in self.rows.items()
         ]
         status = pd.DataFrame(rows, columns=_COLUMNS).astype({"vintage": "Int64", "converged": "boolean"})
         for column in ("error", "flags"):
@@ -365,6 +366,7 @@ def _run(
     out.mkdir(parents=True, exist_ok=True)
     write_file(out / BATCH_PLAN, encoding.encode_json(plan))
     # If this run is interrupted, the last one's overview must not pass for its result.
+    earlier = permissions(out, (_STATUS, _PUBLISHED))
     for name in (_STATUS, _PUBLISHED):
         (out / name).unlink(missing_ok=True)
     for start in range(0, len(series), _JOBS_AT_ONCE):
@@ -385,6 +387,6 @@ def _run(
             else:
                 ledger.fail(one, outcome.error, bad_input=outcome.bad_input)
     status, figures = ledger.tables()
-    write_csv(figures, out / _PUBLISHED)
-    write_csv(status, out / _STATUS)
+    for name, content in encoding.encode_tables({"published": figures, "batch": status}).items():
+        write_file(out / name, content, like=earlier.get(name))
     return Batch(status, out)

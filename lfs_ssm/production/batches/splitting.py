@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from lfs_ssm.io.formats.files import shown
 from lfs_ssm.io.parsing.columns import SURVEY_COLUMNS, fill_down, match_columns, no_such_column, same_name
 from lfs_ssm.io.parsing.selection import apply_selection, labelled_text
 from lfs_ssm.io.parsing.sources import announcing, context_for, load
@@ -72,7 +73,7 @@ def model_files(folder: Path) -> list[Series]:
         raise InputError(
             f"{folder} has no .toml files. Give a folder of model files, or a data file and --by."
         )
-    return _distinct([Series(_folder_name(path.stem), model_file=path) for path in paths])
+    return _distinct([Series(_folder_name(shown(path.stem)), model_file=path) for path in paths])
 
 
 def split(data: Data, by: Sequence[str], settings: Settings) -> list[Series]:

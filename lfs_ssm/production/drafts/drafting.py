@@ -26,6 +26,7 @@ from lfs_ssm.production.vintages.vintage import CHAIN, STATE, Vintage, table_nam
 from lfs_ssm.stored.manifest import Digests
 from lfs_ssm.structural import Model
 from lfs_ssm.survey import Survey
+from lfs_ssm.survey.jumps import far_from_forecast
 from lfs_ssm.survey.problems import listing
 
 _COMPARED = ("published", "smoothed", "filtered")
@@ -144,6 +145,8 @@ def draft_update(
         fitted = _hold(previous, modelled, model and basis.model(model, held=previous.fitted.model))
     new_periods = next(iter(deliveries.values())).new_periods
     flags = [_about(name, flag) for name, delivery in deliveries.items() for flag in delivery.flags]
+    if len(new_periods):
+        flags += _far_from_forecasts(fitted, previous, allowed=permissions.allow_jump)
     flags += [_about(name, flag) for name, fit in fitted.fits.items() for flag in surprises(fit, new_periods)]
 
     flags += _closed_to_revision(deliveries, settings, fitted.survey, new_periods)
@@ -186,8 +189,24 @@ def _receive(
                 else no_delivery(stored)
             )
         except InputError as error:
-            raise InputError(_about(name, str(error))) from None
+            error.args = (_about(name, str(error)),)
+            raise
     return deliveries
+
+
+def _far_from_forecasts(fitted: FittedSeries, previous: Vintage, *, allowed: bool) -> list[str]:
+    last = next(iter(previous.surveys.values())).periods[-1]
+    found = [
+        (name, fault)
+        for name, fit in fitted.fits.items()
+        for fault in far_from_forecast(fit.innovations, last)
+    ]
+    if found and not allowed:
+        remedy = "Check its unit and column, or add --allow-jump if it is real."
+        raise InputError(
+            "\n".join(_about(name, f"{fitted.survey.source}: {fault}. {remedy}") for name, fault in found)
+        )
+    return [_about(name, f"This was accepted as real: {fault}.") for name, fault in found]
 
 
 def _about(series: str, sentence: str) -> str:

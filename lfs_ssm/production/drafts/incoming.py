@@ -10,6 +10,7 @@ import pandas as pd
 from lfs_ssm.messages import InputError, collect_notices, notify
 from lfs_ssm.production.drafts import screening
 from lfs_ssm.survey import Survey
+from lfs_ssm.survey.jumps import stored_on_grid, unit_changes
 from lfs_ssm.survey.periods import FREQUENCY_NAMES
 from lfs_ssm.survey.problems import listing, quote
 from lfs_ssm.survey.validation import KEYS, MEASURES
@@ -77,12 +78,12 @@ def receive(
             refusals.append(
                 f"it changes past data: {_describe_changes(changes)}. Add --revise if that is meant."
             )
-    before = screening.stored_on_grid(stored, survey)
+    before = stored_on_grid(stored, survey)
     for gap in screening.gaps(before["estimate"], survey, stored.periods[-1]):
         flags.append(f"There are no data for {gap}; the figures there come from the model alone.")
         if not allow_missing:
             refusals.append(f"there are no data for {gap}. Add the rows, or --allow-missing if none exist.")
-    for jump in screening.jumps(before, survey, stored.periods[-1]):
+    for jump in unit_changes(stored, survey):
         flags.append(f"This was accepted as real, and not as a change of unit: {jump}.")
         if not allow_jump:
             refusals.append(f"{jump}, like a change of unit. Correct it, or add --allow-jump if it is real.")

@@ -6,26 +6,12 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.survey import Survey
+from lfs_ssm.survey.jumps import jump_limit, log_size, observed_columns
 from lfs_ssm.survey.problems import listing
 
-# Units differ by 10 at least, while unemployment rose about fourfold in April 2020.
-_JUMP_EVERYWHERE, _JUMP_IN_ONE_REGION = 6.0, 9.0
 _JUMP_IN_WEIGHT = 1.5
 # Equal values are a coincidence unless they have this many digits between them.
 _DIGITS_BEYOND_CHANCE = 10
-
-
-def _arrays(survey: Survey) -> dict[str, np.ndarray]:
-    observed = ~np.isnan(survey.estimate)
-    arrays = {"estimate": survey.estimate, "se": survey.se, "labour_force": survey.weight}
-    return {name: np.where(observed, array, np.nan) for name, array in arrays.items()}
-
-
-def stored_on_grid(stored: Survey, survey: Survey) -> dict[str, np.ndarray]:
-    """The stored columns, [region, period, panel], on the periods of the merged `survey`."""
-    start = survey.periods.get_loc(stored.periods[0])
-    margins = ((0, 0), (start, len(survey.periods) - start - len(stored.periods)), (0, 0))
-    return {name: np.pad(array, margins, constant_values=np.nan) for name, array in _arrays(stored).items()}
 
 
 def gaps(before: np.ndarray, survey: Survey, last: pd.Period) -> list[str]:
@@ -92,47 +78,7 @@ def _weight_leaps(before: np.ndarray, survey: Survey) -> np.ndarray:
     if len(survey.regions) == 1 or survey.kind == "total":
         return np.zeros(before.shape[:2], dtype=bool)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        old, new = _log_size(before), _log_size(_arrays(survey)["labour_force"])
+        old, new = log_size(before), log_size(observed_columns(survey)["labour_force"])
         steps = (new - new.ffill().shift()).to_numpy()
         steps = steps - np.nanmedian(steps, axis=1, keepdims=True)
-        return (np.abs(steps) > _limit((old - old.ffill().shift()).to_numpy(), _JUMP_IN_WEIGHT)).T
-
-
-def _log_size(array: np.ndarray) -> pd.DataFrame:
-    """Period x region. Zeros say nothing about the unit, so they count as missing."""
-    size = np.nanmean(np.abs(array), axis=2)
-    return pd.DataFrame(np.log(np.where(size > 0, size, np.nan)).T)
-
-
-def jumps(before: dict[str, np.ndarray], survey: Survey, last: pd.Period) -> list[str]:
-    """For each column, the first period whose size is far from the one before, or from its stored size."""
-    found = []
-    is_new = (survey.periods > last)[:, None]
-    for column, after in _arrays(survey).items():
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            old, new = _log_size(before[column]), _log_size(after)
-            steps = np.where(is_new, new - new.ffill().shift(), new - old)
-            # A value that fills an old gap has no stored size, so it is compared with its neighbour's.
-            steps = np.where(~is_new & old.isna(), new - old.ffill(), steps)
-            usual = (old - old.ffill().shift()).to_numpy()
-            common = np.nanmedian(steps, axis=1)
-            everywhere = np.abs(common) > _limit(np.nanmedian(usual, axis=1), _JUMP_EVERYWHERE)
-            alone = np.abs(steps) > _limit(usual, _JUMP_IN_ONE_REGION)
-        if everywhere.any():
-            at = int(np.argmax(everywhere))
-            found.append(f"{column} in {survey.periods[at]} is {_times(common[at])} what it was")
-        elif alone.any():
-            at, region = np.argwhere(alone)[0]
-            place = f"{survey.regions[region]} in {survey.periods[at]}"
-            found.append(f"{column} of {place} is {_times(steps[at, region])} what it was")
-    return found
-
-
-def _limit(usual_steps: np.ndarray, floor: float) -> np.ndarray:
-    """A series that often leaps, as in a tiny sample or around zero, gets a wider limit."""
-    return np.fmax(np.log(floor), 2.5 * np.nanquantile(np.abs(usual_steps), 0.95, axis=0))
-
-
-def _times(step: float) -> str:
-    factor = f"{float(f'{np.exp(abs(step)):.2g}'):,g}"
-    return f"about {factor} times" if step > 0 else f"about 1/{factor} of"
+        return (np.abs(steps) > jump_limit((old - old.ffill().shift()).to_numpy(), _JUMP_IN_WEIGHT)).T

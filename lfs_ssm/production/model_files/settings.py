@@ -17,6 +17,7 @@ from pydantic import (
 )
 
 from lfs_ssm.io import ReadOptions
+from lfs_ssm.io.formats.files import shown
 from lfs_ssm.messages import InputError
 from lfs_ssm.production.model_files.tables import CompositeTable, LabourForceColumns, Publication
 from lfs_ssm.production.sources import Data
@@ -71,6 +72,7 @@ class Settings(BaseModel):
         given = {name: value for name, value in changes.items() if value is not None}
         if isinstance(given.get("rotation"), Rotation):
             given["rotation"] = given["rotation"].name or str(given["rotation"])
+        given |= {name: shown(given[name]) for name in ("title", "unit") if isinstance(given.get(name), str)}
         return self.build(
             {name: getattr(self, name) for name in self.model_fields_set} | given, source="Options"
         )

@@ -1,7 +1,10 @@
 """The SQLite file that keeps every vintage. It deals in bytes; docs/compatibility.md gives its format."""
 
+import errno
 import os
 import sqlite3
+import sys
+import tempfile
 import time
 import zlib
 from collections.abc import Iterator, Mapping
@@ -11,13 +14,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from lfs_ssm import __version__
+from lfs_ssm.io.formats.files import shown
 from lfs_ssm.messages import InputError, notify
 
 STORE_NAME = "vintages.sqlite"
 BATCH_PLAN = "batch.json"
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"LFSS")
-_WAIT_SECONDS = 900
+_WAIT_SECONDS, _READ_WAIT_SECONDS = 900, 60
 _HAS_EFFECTIVE_IDS = os.access in os.supports_effective_ids
 _SCHEMA = (
     """CREATE TABLE vintage (
@@ -105,7 +109,7 @@ class Store:
             if not told:
                 notify(f"Another run is writing to {self.folder}. Waiting for it to finish.")
                 told = True
-        self._connection.execute("PRAGMA busy_timeout = 60000")
+        self._connection.execute(f"PRAGMA busy_timeout = {int(1000 * _READ_WAIT_SECONDS)}")
 
     def is_new(self) -> bool:
         """True until the first vintage is in. Raises if the file is not a store that this version knows."""
@@ -208,7 +212,7 @@ class Store:
 
     def withdraw(self, number: int, reason: str) -> None:
         self._connection.execute(
-            "UPDATE vintage SET withdrawn = ?, reason = ? WHERE number = ?", (now(), reason, number)
+            "UPDATE vintage SET withdrawn = ?, reason = ? WHERE number = ?", (now(), shown(reason), number)
         )
 
 
@@ -226,7 +230,7 @@ def open_store(folder: str | os.PathLike[str], *, create: bool = False) -> Itera
         fault = f"has no {STORE_NAME}" if folder.is_dir() else fault
         raise InputError(f"{folder} {fault}. Give first the folder that `lfs-ssm fit --out` wrote.")
     try:
-        with closing(sqlite3.connect(path.absolute(), timeout=60, isolation_level=None)) as connection:
+        with closing(_connect(path)) as connection:
             # The default rollback journal keeps the store in one file. EXTRA also syncs the journal's
             # removal, which is the moment of commit.
             connection.execute("PRAGMA synchronous = EXTRA")
@@ -237,12 +241,51 @@ def open_store(folder: str | os.PathLike[str], *, create: bool = False) -> Itera
         raise _explain(error, path) from None
 
 
+def _connect(path: Path) -> sqlite3.Connection:
+    address = path.absolute().as_uri()
+    if not _has_locks(path):
+        # SQLite then takes turns through a folder beside the store. Whoever cannot make that cannot write either.
+        address += "?vfs=unix-dotfile" if _is_writable(path.parent) else "?vfs=unix-none&mode=ro"
+        if _lock_folder(path).exists():
+            notify(f"Waiting for another run. {_stale_lock(path)}.")
+    return sqlite3.connect(address, uri=True, timeout=_READ_WAIT_SECONDS, isolation_level=None)
+
+
+def _has_locks(path: Path) -> bool:
+    """Some network drives have none, which SQLite would take for another run that never ends."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        # Closing the store itself would drop the locks that other threads hold on it.
+        with (
+            tempfile.TemporaryFile(dir=path.parent) if _is_writable(path.parent) else path.open("rb") as probe
+        ):
+            fcntl.lockf(probe, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)
+    except OSError as error:
+        return error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+    return True
+
+
+def _lock_folder(path: Path) -> Path:
+    return path.with_name(f"{path.name}.lock")
+
+
+def _stale_lock(path: Path) -> str:
+    return f"This drive has no file locks, so if a run was killed and none is going on, remove {_lock_folder(path)}"
+
+
+def _is_writable(folder: Path) -> bool:
+    return os.access(folder, os.W_OK, effective_ids=_HAS_EFFECTIVE_IDS)
+
+
 def check_folder(folder: Path) -> None:
     """Raise if results could not go into `folder`. Nothing is created."""
     blocker = next((path for path in (folder, *folder.parents) if path.exists()), None)
     if blocker is not None and not blocker.is_dir():
         raise InputError(f"{blocker} is a file, so results cannot go into {folder}. Choose another folder.")
-    if blocker is not None and not os.access(blocker, os.W_OK, effective_ids=_HAS_EFFECTIVE_IDS):
+    if blocker is not None and not _is_writable(blocker):
         raise OSError(f"{blocker} is read-only. Get permission to write to it, or choose another folder.")
 
 
@@ -268,7 +311,9 @@ def _explain(error: sqlite3.Error, path: Path) -> Exception:
     remedies = {
         sqlite3.SQLITE_FULL: "Free some disk space",
         sqlite3.SQLITE_IOERR: "Check that the disk is connected and has free space",
-        sqlite3.SQLITE_BUSY: "Wait for the other program that is using it",
+        sqlite3.SQLITE_BUSY: _stale_lock(path)
+        if _lock_folder(path).exists()
+        else "Wait for the other program that is using it",
         sqlite3.SQLITE_READONLY: "Get permission to write to it and to its folder",
         sqlite3.SQLITE_CANTOPEN: "Check its folder's permissions and free space",
         sqlite3.SQLITE_PERM: "Check its permissions",
