@@ -78,27 +78,20 @@ def test_a_streamed_census_gives_what_a_whole_one_does(cli, tmp_path):
     census = pd.DataFrame({"region": rng.choice(["01", "02", "03", "1"], 2000), "x": rng.normal(size=2000)})
     census.to_csv(tmp_path / "census.csv", index=False)
     census[:200].assign(y=rng.binomial(1, 0.3, 200)).to_csv(tmp_path / "sample.csv", index=False)
-    common = [
-        "small-area",
-        tmp_path / "sample.csv",
-        "--formula",
-        "y ~ x",
-        "--population",
-        tmp_path / "census.csv",
-    ]
-    common += ["--no-report", "--out", tmp_path]
-    tables = []
     census.to_parquet(tmp_path / "census.parquet")
-    for more in (
-        [],
-        ["--chunk-rows", 300],
-        ["--chunk-rows", 300, "--population", tmp_path / "census.parquet"],
+    common = ["small-area", tmp_path / "sample.csv", "--formula", "y ~ x", "--no-report", "--out", tmp_path]
+    tables = []
+    for name, *more in (
+        ["census.csv"],
+        ["census.csv", "--chunk-rows", 300],
+        ["census.parquet", "--chunk-rows", 300],
     ):
-        assert cli(*common, "--method", "logistic", "--replicates", 5, *more).code == 0
+        options = ["--method", "logistic", "--replicates", 5, "--population", tmp_path / name, *more]
+        assert cli(*common, *options).code == 0
         tables.append(pd.read_csv(tmp_path / "areas.csv"))
     for streamed in tables[1:]:
         pd.testing.assert_frame_equal(streamed, tables[0])
-    assert cli(*common, "--method", "calibration").code == 0
+    assert cli(*common, "--method", "calibration", "--population", tmp_path / "census.csv").code == 0
     assert pd.read_csv(tmp_path / "area_weights.csv")["01"].sum() == pytest.approx(
         (census["region"] == "01").sum()
     )

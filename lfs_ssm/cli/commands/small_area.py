@@ -253,7 +253,7 @@ def _chunks(path: Path, rows: int, text: list[str]) -> Iterator["pd.DataFrame"]:
     """The general reader holds a whole file, so a census is streamed by pandas or pyarrow."""
     import pandas as pd
 
-    from lfs_ssm.io.files import require
+    from lfs_ssm.io.formats.files import require
 
     try:
         if path.suffix.lower() == ".parquet":
