@@ -220,7 +220,8 @@ class Design:
         se = np.sqrt(self._variances(group, top, bottom, estimate))
         se[se <= ROUNDING * np.abs(group_estimates(group, np.abs(top), bottom, np.abs(self.weights)))] = 0.0
         se[np.isnan(estimate)] = np.nan
-        names, counted = np.array(records.labels(table, by)), self.weights != 0
+        form, counted = "({})" if table.shape[1] > 1 else "{}", self.weights != 0
+        names = np.array([form.format(label) for label in records.labels(table, by)])
         alone = np.zeros(len(table), dtype=bool)
         if bottom is not None:
             inside = counted & ((bottom != 0) | (top != 0))

@@ -166,8 +166,9 @@ def _smoothed(table: Table, direct: Array, se: Array, variance: Array, scale: Sc
     # that of a single cluster, stands for a variance that could not be estimated.
     largest = np.nanmax(direct, initial=0)
     at_limit = (direct == 0) | ((direct == largest) & (largest in (1, 100)))
-    unknown = (se == 0) & ~(at_limit & (n > 1))
-    se, variance = np.where(unknown, np.nan, se), np.where(unknown, np.nan, variance)
+    instead = np.where(at_limit & (n > 1), 0.0, np.nan)
+    se = np.where(se > 0, se, instead)
+    variance = np.where(variance > 0, variance, instead if scale.name == "linear" else np.nan)
     if method in ("hby", "rb"):
         return smooth_variances(variance, n, method=method)
     smoothed = smooth_variances((se / scale.whole) ** 2, n, method=method, proportion=direct / scale.whole)

@@ -233,3 +233,16 @@ def test_a_direct_estimate_with_no_se_is_not_counted_as_publishable(make_areas):
     areas = make_areas()
     areas.loc[0, "se"] = 0
     assert sa.fay_herriot(areas, "estimate ~ x", smooth="hby").quality()["direct"].tolist() == [59, 0, 1]
+
+
+def test_a_sample_with_no_case_is_smoothed_alike_with_a_blank_se_or_one_of_zero(make_areas):
+    areas = make_areas()
+    areas.loc[:5, "estimate"] = 0
+    blank, zero = (
+        sa.fay_herriot(
+            areas.assign(se=areas["se"].mask(areas.index < 6, se)), "estimate ~ x", smooth="hby"
+        ).table
+        for se in (np.nan, 0)
+    )
+    assert_allclose(blank["smoothed_se"], zero["smoothed_se"])
+    assert (zero["smoothed_se"] ** 2).sum() == pytest.approx((areas["se"][6:] ** 2).sum())
