@@ -141,7 +141,7 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.touch(mode=0o600)
         yield draft
         if old:
-            _copy_permissions(old, draft)
+            copy_permissions(old, draft)
         os.replace(draft, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), shown(path)) from error
@@ -150,7 +150,7 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink()
 
 
-def _copy_permissions(old: os.stat_result, draft: Path) -> None:
+def copy_permissions(old: os.stat_result, draft: Path) -> None:
     mode = stat.S_IMODE(old.st_mode)
     if draft.stat().st_gid != old.st_gid:
         try:

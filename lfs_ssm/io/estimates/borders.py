@@ -103,9 +103,13 @@ def _refuse_absorption(
     assert figures.size is not None
     steps = np.diff(figures.size[going_on], axis=1)
     usual = _level(abs(np.delete(steps, at - 1, axis=1)))
+    span = max(frequency_of(figures.periods), 2)
+    sizes = figures.size[going_on]
+    lasting = _level(sizes[:, at : at + span]) - _level(sizes[:, max(at - span, 0) : at])
     together = [([row], size) for row, size in moved.items()] + [(list(moved), sum(moved.values()))]
     for rows, size in together:
         jumped = (abs(steps[:, at - 1] - size) < 0.3 * abs(size)) & (abs(steps[:, at - 1]) > _SUDDEN * usual)
+        jumped &= abs(lasting - size) < 0.3 * abs(size)
         if jumped.any():
             name, others = figures.names[going_on[np.argmax(jumped)]], [figures.names[row] for row in rows]
             story = (

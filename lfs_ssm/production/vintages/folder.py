@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from lfs_ssm.io.formats.files import shown
-from lfs_ssm.io.writing import _copy_permissions as copy_permissions
+from lfs_ssm.io.writing import copy_permissions as copy_permissions
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.production.model_files.settings import COUNTS
 from lfs_ssm.production.sources import paths_in
