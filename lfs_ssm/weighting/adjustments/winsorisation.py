@@ -83,29 +83,21 @@ def winsorise(
     if poisson:
         too_small = (weights > 0) & (weights < 1)
         records.refuse(data, too_small, "the weight is under 1", "With poisson, give population weights.")
-    chance = _chance_of_absence(design)
-    if not chance.any():
-        notify(f"Every record is taken with certainty, as a weight of 1 says, so no {column} is cut.")
-    alone = (chance > 0) & (np.bincount(design.stratum, chance > 0)[design.stratum] == 1)
-    if alone.any() and not poisson:
-        notify(
-            f"Sampled clusters with no other in their stratum show no pull, and are not cut: {alone.sum():,}."
-        )
-        chance = np.where(alone, 0.0, chance)
+    chance = _chance_if_pull_is_known(design, column, poisson)
     members, weighted = groups_of(domain), weights * values
     labels = records.labels(data.iloc[records.first_rows(domain)], by)
     cut = np.ones(len(data)) if method == "standard" else np.maximum(divide(weights - 1, weights), 0)
     cut = cut * (weights > 0) * (chance[design.cluster] > 0)
 
     bias = _conditional_bias(design, chance, values, poisson)
-    uncertain = chance[design.cluster] > 0
-    direct, overall = np.bincount(domain, weighted), _reduction(bias[uncertain])
-    if uncertain.any() and bias[uncertain].min() + bias[uncertain].max() < -1e-9 * np.abs(weighted).max():
+    sampled = weights != 0
+    direct, overall = np.bincount(domain, weighted), _reduction(bias[sampled])
+    if bias[sampled].min() + bias[sampled].max() < -1e-9 * np.abs(weighted).max():
         notify(f"{column}: the most influential unit pulls the total down, which winsorising cannot mend.")
     separate, direct_se = np.empty((2, len(members)))
     for number in range(len(members)):
         inside = values * (domain == number)
-        separate[number] = _reduction(_conditional_bias(design, chance, inside, poisson)[uncertain])
+        separate[number] = _reduction(_conditional_bias(design, chance, inside, poisson)[sampled])
         direct_se[number] = _se(design, inside, poisson)
     capacity = np.bincount(domain, cut * np.maximum(weighted, 0))
     if overall <= 1e-12 * np.abs(weighted).sum():
@@ -145,6 +137,18 @@ def winsorise(
         pd.Series(weights - divide(removed, values), index=data.index, name="weight"),
         pd.Series(bias, index=data.index, name="conditional_bias"),
     )
+
+
+def _chance_if_pull_is_known(design: Design, column: str, poisson: bool) -> np.ndarray:
+    """Each cluster's chance of absence, and 0 for one that has no other to be compared with."""
+    chance = _chance_of_absence(design)
+    if not chance.any():
+        notify(f"Every record is taken with certainty, as a weight of 1 says, so no {column} is cut.")
+    alone = (chance > 0) & (np.bincount(design.stratum, chance > 0)[design.stratum] == 1)
+    if poisson or not alone.any():
+        return chance
+    notify(f"Sampled clusters with no other in their stratum show no pull, and are not cut: {alone.sum():,}.")
+    return np.where(alone, 0.0, chance)
 
 
 def _chance_of_absence(design: Design) -> np.ndarray:
@@ -189,8 +193,6 @@ def _se(design: Design, values: np.ndarray, poisson: bool) -> float:
 
 
 def _reduction(bias: np.ndarray) -> float:
-    if not len(bias):
-        return 0.0
     reduction = (bias.min() + bias.max()) / 2
     return float(reduction) if reduction > 1e-12 * bias.max() else 0.0
 

@@ -68,6 +68,7 @@ def test_a_census_and_a_left_tail_are_left_alone():
 )
 def test_units_of_weight_one_or_zero_neither_pull_nor_are_cut(method, strata, poisson):
     sampled = pd.DataFrame({"y": np.random.default_rng(0).lognormal(3, 1, 50), "weight": 25.0, "kind": 1})
+    sampled.loc[0, "y"] = 0  # so that the least pull under Poisson sampling is 0 with or without the others
     others = pd.DataFrame({"y": [1e3, 4e5, 2e4, 9e6], "weight": [1.0, 1, 1, 0], "kind": [2, 2, 2, 1]})
     both = Design.of(pd.concat([sampled, others], ignore_index=True), strata=strata)
     result = winsorise(both, "y", method=method, poisson=poisson)
