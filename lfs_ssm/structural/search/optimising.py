@@ -8,17 +8,20 @@ from scipy.optimize import minimize
 from lfs_ssm.kalman.filtering import DegenerateError
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.prepare.error_process import UnstableError
+from lfs_ssm.structural.search.curvature import Covariance, Curvature, Pattern
 from lfs_ssm.structural.search.parameters import ParameterSpace
 
 MAX_ITERATIONS = 1000
 _INFEASIBLE = 1e10
 _DIFFERENCE = 1e-3
-_FLATTEST = 0.04
-"""Stands in for a missing prior, so that a parameter the data say nothing of still has a finite variance."""
+_CONVERGED = 0.01
+"""The search has converged when a Newton step would gain less log-likelihood than this."""
 
 
 class Objective:
     """Minus the log posterior, in the parameter space's scaled coordinates."""
+
+    _last: tuple[object, np.ndarray, tuple[float, np.ndarray]] | None = None
 
     def __init__(self, system: System, space: ParameterSpace, tick: Callable[[], None]) -> None:
         self.system, self.space, self._tick = system, space, tick
@@ -26,6 +29,13 @@ class Objective:
         self.evaluations = 0
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the gradient. One stage of a search starts where the last ended, so that is remembered."""
+        if self._last is None or self._last[0] is not self.jumps or not np.array_equal(self._last[1], x):
+            self._last = self.jumps, x.copy(), self._evaluate(x)
+        value, gradient = self._last[2]
+        return value, gradient.copy()
+
+    def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.evaluations += 1
         self._tick()
         parameters, slope = self.space.natural(x)
@@ -38,53 +48,74 @@ class Objective:
         value, total = 0.5 * x @ pull - loglik, pull - self.space.gather(gradient) * slope
         return (value, total) if np.isfinite(value + total.sum()) else (_INFEASIBLE, np.zeros(len(x)))
 
-    def descend(self, x: np.ndarray, tolerance: float, inverse: np.ndarray | None = None) -> np.ndarray:
-        """A quasi-Newton search from `x`, helped by the inverse curvature if that is known."""
-        options = {"gtol": tolerance, "maxiter": MAX_ITERATIONS}
-        if inverse is None or len(x) > 300:
-            # The limited-memory method finds its own scale, and stays cheap with many regions.
-            result = minimize(
-                self, x, jac=True, method="L-BFGS-B", options=options | {"ftol": 0.0, "maxcor": 40}
-            )
-            return np.asarray(result.x)
-        result = minimize(
-            self, x, jac=True, method="BFGS", options=options | {"hess_inv0": (inverse + inverse.T) / 2}
-        )
-        return np.asarray(result.x)
+    def descend(self, x: np.ndarray, tolerance: float, covariance: Covariance | None = None) -> np.ndarray:
+        """A quasi-Newton search from `x`. A known `covariance` makes it start with Newton's step."""
+        options = {"gtol": tolerance, "maxiter": MAX_ITERATIONS, "ftol": 0.0, "maxcor": 40}
+        if covariance is None:
+            return np.asarray(minimize(self, x, jac=True, method="L-BFGS-B", options=options).x)
+        # The method's first step has length one.
+        length = float(np.linalg.norm(covariance.times_root(self(x)[1])))
+        if length <= tolerance:
+            return x
 
-    def probes(self) -> tuple[np.ndarray, np.ndarray]:
-        """A group and a sign for each free parameter. A group is perturbed at once, so it has one in each region.
+        def whitened(y: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self(x + covariance.root_times(length * y))
+            return value, length * covariance.times_root(gradient)
 
-        That costs the same for any number of regions, and neglects only the curvature between regions. Among a few
-        regions with their own variances that matters, so those are perturbed alone.
+        options["gtol"] = length * tolerance
+        y = minimize(whitened, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=options).x
+        return x + covariance.root_times(length * y)
+
+    def settle(self, x: np.ndarray) -> tuple[np.ndarray, Covariance, bool]:
+        """From a point near the optimum: the optimum, its covariance, and whether the search converged."""
+        prior = self.space.prior_precision
+        for _ in range(4):
+            measured_at, curvature = x, self.curvature(x, self(x)[1])
+            covariance = curvature.invert(prior)
+            if (direction := curvature.downhill(prior, -0.05)) is not None:
+                # Perhaps a saddle, such as a variance stuck at zero: try stepping off it.
+                x = min((x, x + direction, x - direction), key=lambda point: self(point)[0])
+            x = self.descend(x, 2e-3, covariance)
+            if (np.abs(x - measured_at) < 1.5 * np.sqrt(covariance.diagonal())).all():
+                break
+        value, gradient = self(x)
+        gain = 0.5 * (covariance.times_root(gradient) ** 2).sum()
+        return x, covariance, bool(value < _INFEASIBLE and gain < _CONVERGED)
+
+    def _pattern(self) -> Pattern:
+        """Perturbing all regions at once costs the same for any number, and neglects only the curvature between them.
+
+        Among a few regions with their own variances that matters, so those count as central.
         """
         space, sample = self.space, self.system.sample
         model, regions = sample.model, sample.shape[0]
-        # By size and not by name, so that renaming the regions changes nothing.
-        rank = np.argsort(np.lexsort((sample.baseline.centre, sample.baseline.size)))[space.region_of]
         sizes = np.array([space.parameters[name].has_unit for name in space.free])[space.name_of]
-        alone = sizes & (model.joint and not model.pooled and regions <= 12)
-        group = np.unique(
-            space.name_of * regions + rank * alone * (space.region_of >= 0), return_inverse=True
-        )[1]
-        return group, np.where((rank % 2 == 1) & (np.bincount(group)[group] > 1), -1.0, 1.0)
+        central = sizes & (model.joint and not model.pooled and regions <= 12)
+        central |= np.bincount(space.name_of)[space.name_of] == 1
+        kinds, kind = np.unique(space.name_of[~central], return_inverse=True)
+        regional = np.full((regions, len(kinds)), -1)
+        regional[space.region_of[~central], kind] = np.flatnonzero(~central)
+        # By size and not by name, so that renaming the regions changes nothing.
+        rank = np.argsort(np.lexsort((sample.baseline.centre, sample.baseline.size)))
+        return Pattern(np.flatnonzero(central), regional, np.where(rank % 2 == 1, -1.0, 1.0)[:, None])
 
-    def curvature(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The Hessian, by differences of the gradient."""
-        (group, sign), region = self.probes(), self.space.region_of
-        alone = np.bincount(group)[group] == 1
-        hessian = np.zeros((len(x), len(x)))
-        for members in group == np.arange(group.max() + 1)[:, None]:
-            change = (self(x + _DIFFERENCE * sign * members)[1] - gradient) / _DIFFERENCE
-            reached = np.equal.outer(region, region[members]) | alone[members]
-            hessian[:, members] = reached * np.outer(change, sign[members])
-        hessian[np.ix_(alone, ~alone)] = hessian[np.ix_(~alone, alone)].T
-        return (hessian + hessian.T) / 2
+    def curvature(self, x: np.ndarray, gradient: np.ndarray) -> Curvature:
+        """By differences of the gradient."""
+        pattern = self._pattern()
+        count, (regions, kinds) = len(pattern.central), pattern.regional.shape
+
+        def change(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return pattern.split((self(x + _DIFFERENCE * step)[1] - gradient) / _DIFFERENCE)
+
+        central, crossed = np.zeros((count, count)), np.zeros((regions, kinds, count))
+        for i, unit in enumerate(np.eye(count)):
+            central[:, i], crossed[:, :, i] = change(pattern.join(unit, 0.0))
+        regional = np.zeros((regions, kinds, kinds))
+        for i, unit in enumerate(np.eye(kinds)):
+            step = unit * pattern.sign * (pattern.regional >= 0)
+            regional[:, :, i] = change(pattern.join(0.0, step))[1] * step[:, [i]]
+        return Curvature(pattern, (central + central.T) / 2, crossed, (regional + regional.mT) / 2)
 
 
-def invert(hessian: np.ndarray, prior_precision: np.ndarray) -> np.ndarray:
-    """The covariance matrix that a curvature implies, with at most twice the priors' variance in any direction."""
-    prior_sd = np.maximum(prior_precision, _FLATTEST) ** -0.5
-    strength, axes = np.linalg.eigh(hessian * np.outer(prior_sd, prior_sd))
-    axes = axes * prior_sd[:, None]
-    return np.asarray((axes / np.maximum(np.abs(strength), 0.5)) @ axes.T)
+def invert(curvature: Curvature, prior_precision: np.ndarray) -> Covariance:
+    return curvature.invert(prior_precision)

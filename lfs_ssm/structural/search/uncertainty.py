@@ -5,6 +5,7 @@ import numpy as np
 from lfs_ssm.structural.inference.estimates import SmoothedProblem
 from lfs_ssm.structural.inference.findings import STEP
 from lfs_ssm.structural.prepare.error_process import UnstableError
+from lfs_ssm.structural.search.curvature import Covariance
 from lfs_ssm.structural.search.optimising import Objective
 from lfs_ssm.structural.search.parameters import ParameterSpace
 from lfs_ssm.structural.toolkit.catalogue import LOADING, REGIONAL_SEASONAL, REGIONAL_TREND
@@ -35,31 +36,15 @@ def forecast_sizes(space: ParameterSpace, parameters: Named, se: Named) -> Named
     return sizes
 
 
-def _square_root(objective: Objective, covariance: np.ndarray) -> np.ndarray:
-    """Columns whose outer products sum to the covariance, but for terms between regions that share a probe."""
-    (group, sign), region = objective.probes(), objective.space.region_of
-    alone = np.bincount(group)[group] == 1
-    exact = np.linalg.solve(np.linalg.cholesky(covariance[np.ix_(alone, alone)]), covariance[alone]).T
-    rest = covariance - exact @ exact.T
-    groups = np.unique(group[~alone])
-    regional = np.zeros((len(group), len(groups)))
-    for a in np.unique(region[~alone]):
-        own = np.flatnonzero((region == a) & ~alone)
-        regional[np.ix_(own, np.searchsorted(groups, group[own]))] = sign[own] * np.linalg.cholesky(
-            rest[np.ix_(own, own)]
-        )
-    return np.hstack((exact, regional))
-
-
 def first_order_variants(
-    objective: Objective, x: np.ndarray, covariance: np.ndarray, problem: SmoothedProblem
+    objective: Objective, x: np.ndarray, covariance: Covariance, problem: SmoothedProblem
 ) -> tuple[Named, ...]:
     """A few directions that carry the whole first-order effect on the smoothed estimates.
 
     The effect's principal directions are dealt out among them in turn. Being orthogonal, they keep their total.
     """
     space, sample = objective.space, objective.system.sample
-    root = _square_root(objective, covariance)
+    root = covariance.few_columns()
     count = min(root.shape[1], DIRECTIONS["pooled" if sample.model.pooled and sample.model.joint else "own"])
     if count < root.shape[1]:
         centre = problem.means(space.natural(x)[0])
@@ -72,16 +57,15 @@ def first_order_variants(
     return tuple(space.natural(x + STEP * column)[0] for column in root.T)
 
 
-def drawn_variants(objective: Objective, x: np.ndarray, covariance: np.ndarray) -> tuple[Named, ...]:
+def drawn_variants(objective: Objective, x: np.ndarray, covariance: Covariance) -> tuple[Named, ...]:
     """Hamilton's draws. On the optimiser's scale, a draw past a boundary is reflected back inside it."""
     space, model = objective.space, objective.system.sample.model
     random, variants = np.random.default_rng(model.seed), []
     # Ordering by value and not by region keeps the draws the same when regions are renamed.
     order = np.lexsort((objective.system.sample.baseline.size[space.region_of], space.name_of))
-    root = np.empty_like(covariance)
-    root[order] = np.linalg.cholesky(covariance[np.ix_(order, order)])
+    position = np.argsort(order)
     for _ in range(model.draws):
-        step = root @ random.standard_normal(len(x))
+        step = covariance.root_times(random.standard_normal(len(x))[position])
         while True:
             parameters = space.natural(x + step)[0]
             try:
