@@ -75,11 +75,33 @@ def composite_estimates(
 ) -> Composite:
     """The BLUE, AK, K or direct estimates, with standard errors for level and change.
 
-    `rho` is the correlation of a panel's errors: one number, raised to the power of the lag; one value for
-    each lag; or a tabulation's `correlation`. Without it, it is estimated from the pseudo-errors. A `k` or
-    `a` that is not given minimises the variance of `optimise`: level (the default) or change. With `window`,
-    only that many periods are used. With `smooth_se`, the BLUE weights panels by their region's se pooled
-    over the past year, not by their own.
+    Parameters
+    ----------
+    survey : Survey
+        Panel estimates, with their rotation.
+    method : {"blue", "ak", "k", "direct"}, default "blue"
+    rho : float, sequence of float or DataFrame, optional
+        The correlation of a panel's errors: one number, raised to the power of the lag; one for each lag; or a
+        tabulation's `correlation`. By default it is estimated from the pseudo-errors.
+    k, a : float, optional
+        The coefficients of AK. Those that are not given minimise a variance.
+    optimise : {"level", "change"}, optional
+        Which variance; by default that of the level.
+    window : int, optional
+        Use only this many periods.
+    smooth_se : bool, default False
+        The BLUE then weights panels by their region's se pooled over the past year, not by their own.
+
+    Returns
+    -------
+    Composite
+        `table` has period, region, estimate, se, change, change_se, the same for direct, rotation_bias and
+        labour_force, and for the BLUE best_change and best_change_se.
+
+    Raises
+    ------
+    InputError
+        If the survey has no panels, or an option does not suit the method.
     """
     rotation = _check(survey, method, k, a, optimise, window)
     if smooth_se and method != "blue":
@@ -150,6 +172,11 @@ def _check(
     choose("composite method", method, METHODS)
     if not survey.has_panels or survey.rotation is None:
         raise InputError(f"{survey.source} has no column 'panel'. Composite estimators need panel estimates.")
+    if survey.window > 1:
+        raise InputError(
+            f"{survey.source} averages {survey.window} periods in each estimate, so their errors overlap in ways "
+            "that a composite does not know. Give single periods."
+        )
     takes = {"blue": ("window",), "ak": ("k", "a", "optimise", "window"), "k": ("k", "optimise", "window")}
     for name, value in {"k": k, "a": a, "optimise": optimise, "window": window}.items():
         if value is not None and name not in takes.get(method, ()):
@@ -162,8 +189,8 @@ def _check(
         raise InputError(f"K is {k}. Give a weight from 0 to under 1.")
     if a is not None and not -1 <= a <= 1:
         raise InputError(f"A is {a}. Give a value from -1 to 1.")
-    if window is not None and window < 1:
-        raise InputError(f"The window is {window}. Give a number of periods, 1 or more.")
+    if window is not None and (window < 1 or not isinstance(window, int | np.integer)):
+        raise InputError(f"The window is {window}. Give a whole number of periods, 1 or more.")
     if len(survey.periods) ** 2 * survey.rotation.panels > _MOST_WEIGHTS:
         raise InputError(f"{len(survey.periods):,} periods are too many for a composite. Use the later ones.")
     return survey.rotation
@@ -181,7 +208,7 @@ def _apply(
         columns[name] = flat @ np.nan_to_num(values).ravel() * defined
         columns[f"{name}_variance"] = np.einsum("ti,ti->t", spread, flat) * defined
         columns[f"{name}_lagged"] = np.r_[np.nan, np.einsum("ti,ti->t", spread[1:], flat[:-1])]
-    columns["rotation_bias"] += 0 * columns["estimate"]
+    columns["rotation_bias"][np.isnan(columns["estimate"])] = np.nan
     return columns
 
 
@@ -196,7 +223,8 @@ def _aggregate(columns: dict[str, np.ndarray], kind: str) -> dict[str, np.ndarra
             factor = share * np.roll(share, 1, axis=1)
         else:
             factor = share**2 if name.endswith("_variance") else share
-        whole[name] = np.where(seen.any(axis=0), np.nansum(factor * values, axis=0), np.nan)[None]
+        summed = np.where(seen, factor * values, 0.0).sum(axis=0)
+        whole[name] = np.where(seen.any(axis=0), summed, np.nan)[None]
         if name.endswith("_lagged") or name.startswith("best_change"):
             whole[name] = whole[name] * comparable
     return whole | {"labour_force": size.sum(axis=0)[None]}
@@ -208,7 +236,9 @@ def _table(periods: pd.PeriodIndex, regions: tuple[str, ...], columns: dict[str,
         level, variance = columns[name], columns[f"{name}_variance"]
         change_variance = variance + np.roll(variance, 1, axis=1) - 2 * columns[f"{name}_lagged"]
         out[name], out[f"{prefix}se"] = level, np.sqrt(variance)
-        out[f"{prefix}change"] = level - np.roll(level, 1, axis=1) + 0 * change_variance
+        out[f"{prefix}change"] = np.where(
+            np.isnan(change_variance), np.nan, level - np.roll(level, 1, axis=1)
+        )
         out[f"{prefix}change_se"] = np.sqrt(np.maximum(change_variance, 0))
     if "best_change" in columns:
         out["best_change"] = columns["best_change"]

@@ -12,6 +12,7 @@ from lfs_ssm.survey import Rotation, Survey
 
 Correlation: TypeAlias = float | Sequence[float] | pd.DataFrame | None
 _SMALLEST_EIGENVALUE = 0.01
+_ROUNDING = 1e-12
 
 
 def panel_se(survey: Survey, pseudo: PseudoErrors) -> tuple[np.ndarray, np.ndarray]:
@@ -19,7 +20,8 @@ def panel_se(survey: Survey, pseudo: PseudoErrors) -> tuple[np.ndarray, np.ndarr
     seen = ~np.isnan(survey.estimate)
     sized = np.all(survey.n[seen] > 0)
     relative = np.where(seen, 1 / np.where(survey.n > 0, survey.n, 1.0) if sized else 1.0, np.nan)
-    given = seen & (survey.se > 0)
+    # A panel with one cluster gets an se of rounding size, on which the BLUE would put all its weight.
+    given = seen & (survey.se > _ROUNDING * np.abs(survey.estimate))
     unit = np.where(given, survey.se**2 / relative, 0.0)
     from_spread = pseudo.variance(relative)
     typical = np.where(
@@ -89,6 +91,10 @@ def correlation_by_lag(rho: Correlation, rotation: Rotation) -> np.ndarray:
     if isinstance(rho, pd.DataFrame):
         known = rho[(rho["panel"] <= rotation.panels) & (rho["earlier_panel"] <= rotation.panels)]
         same = known[offsets[known["panel"] - 1] - offsets[known["earlier_panel"] - 1] == known["lag"]]
+        if span and not (same["lag"] > 0).any():
+            raise InputError(
+                "The tabulation links no interviews, so it gives no rho. Name its cluster or person."
+            )
         measured = (
             same.groupby("lag")["correlation"].mean().reindex(range(1, span + 1), fill_value=0.0).to_numpy()
         )

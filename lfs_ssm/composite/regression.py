@@ -16,9 +16,10 @@ from lfs_ssm.composite.regression_step import CompositeControls, Step
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.periods import frequency_of
+from lfs_ssm.survey.problems import listing
 from lfs_ssm.survey.validation import AGGREGATE
 from lfs_ssm.weighting import records
-from lfs_ssm.weighting.design import indicator
+from lfs_ssm.weighting.design import ROUNDING, clusters_in, indicator
 from lfs_ssm.weighting.tabulation import YEARS_OF_LAGS, OnWeights, stationary
 from lfs_ssm.weighting.waves import (
     Bootstrap,
@@ -198,19 +199,32 @@ def _estimates(step: Step, weights: np.ndarray, measure: Measure) -> tuple[pd.Da
         sums = indicator(region, values) @ columns
         return np.concatenate([sums, sums.sum(axis=0, keepdims=True)])
 
+    design, counted = step.wave.design, (base != 0) & (step.wave.design.weights != 0)
+    assert design.replicates is not None
     bases = summed(base, weights)
-    estimates = summed(top, weights) / (1.0 if measure.total else np.where(bases > 0, bases, np.nan))
-    assert step.wave.design.replicates is not None
-    deviations = step.wave.design.replicates.deviations(estimates[:, 0], estimates[:, 1:])
-    if np.isnan(deviations).any():
-        notify("a region has nobody in the denominator in the sample or a replicate, so its se is blank.")
+    divisors = np.ones_like(bases) if measure.total else np.where(bases > 0, bases, np.nan)
+    estimates = summed(top, weights) / divisors
+    deviations = design.replicates.deviations(estimates[:, 0], estimates[:, 1:])
+    size = summed(np.abs(top), np.abs(weights[:, 0])) / divisors[:, 0]
+    deviations[np.linalg.norm(deviations, axis=1) <= ROUNDING * size] = 0.0
+    labels = np.array([*names, AGGREGATE], dtype=object)
+    clusters = clusters_in(region, design.cluster, counted, len(names))
+    clusters = np.append(clusters, len(np.unique(design.cluster[counted])))
+    lone = (
+        (clusters == 1) & (summed(1.0 * counted, design.unsampled[design.cluster]) > 0) & (not measure.total)
+    )
+    if lone.any():
+        deviations[lone] = np.nan
+        notify(f"one cluster gives no standard error, so it is left blank for {listing(labels[lone])}.")
+    if (empty := np.isnan(deviations).any(axis=1) & ~lone).any():
+        notify(f"the sample or a replicate has an empty denominator, so no se for {listing(labels[empty])}.")
     table = pd.DataFrame(
         {
             "period": step.wave.period,
-            "region": [*names, AGGREGATE],
+            "region": labels,
             "estimate": estimates[:, 0],
             "labour_force": bases[:, 0],
-            "n": summed((base > 0) * 1.0, np.ones(len(base))).astype(int),
+            "n": summed(1.0 * counted, np.ones(len(base))).astype(int),
         }
     )
     return table, deviations

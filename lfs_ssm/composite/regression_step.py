@@ -1,5 +1,6 @@
 """One period of modified regression: link the records, build the composite controls, calibrate."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from lfs_ssm.checks import choose
 from lfs_ssm.composite.chain import Link
 from lfs_ssm.composite.imputation import METHODS, GroupSums, coefficients
 from lfs_ssm.messages import InputError
+from lfs_ssm.survey.periods import frequency_of
 from lfs_ssm.weighting import records
 from lfs_ssm.weighting.calibration import Controls, equal_within, households, match_controls
 from lfs_ssm.weighting.design import group_means, indicator
@@ -21,20 +23,42 @@ from lfs_ssm.weighting.records import Columns
 from lfs_ssm.weighting.solver import calibrate_weights
 from lfs_ssm.weighting.waves import Wave, totals_of_weights
 
-_AGE_STEPS = (-1, 2)  # years by which a linked person's reported age may move
+_AGE_SLACK = 1  # years by which a linked person's reported age may be off, either way
 
 
 @dataclass(frozen=True, kw_only=True)
 class CompositeControls:
     """Which of last period's estimates the weights must reproduce, and how.
 
-    `variables` are controlled within each group of `by`; unknown values are imputed within `impute_by`, which
-    is crossed with `by`. `method` is mr1 (best for level), mr2 (for change), mixed (`mr2_share` of mr2;
-    Fuller and Rao) or mrp (Beaumont and Bocci). `greg_share` of the ordinary calibrated weights stops drift.
-    `lag` counts the periods between interviews. Links that disagree on the columns `sex` or `age` are cut.
-    The columns `births` and `deaths` mark units that joined or left the frame since the earlier period, and
-    `would_overlap` the births that its sample would have held (default: those in a cluster that it held).
-    Weights move less where the column `variance_factor` (Preston's c, such as a size) is larger.
+    Parameters
+    ----------
+    variables : sequence of str
+        The key variables.
+    by : str or sequence of str, default "region"
+        The groups within which they are controlled.
+    impute_by : str or sequence of str, optional
+        Finer groups, crossed with `by`, within which unknown earlier values are imputed.
+    method : {"mixed", "mr1", "mr2", "mrp"}, default "mixed"
+        mr1 is best for level and mr2 for change. mixed is Fuller and Rao's, and mrp Beaumont and Bocci's.
+    mr2_share : float, optional
+        Of mr2 in the mixture; by default 2/3.
+    greg_share : float, default 0
+        The share of the ordinary calibrated weights, which stops drift.
+    lag : int, default 1
+        The periods between interviews.
+    sex, age : str, optional
+        Links that disagree on these columns are cut. Age is in years.
+    births, deaths : str, optional
+        Columns that mark the units that joined or left the frame since the earlier period.
+    would_overlap : str, optional
+        Marks the births that the earlier sample would have held; by default those in a cluster that it held.
+    variance_factor : str, optional
+        Preston's c, such as a size. Weights move less where it is larger.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range, or two contradict each other.
     """
 
     variables: Sequence[str]
@@ -164,7 +188,9 @@ class Step:
         found = (place >= 0) & ~born
         other_sex = (previous.sex[place] != self.sex) & (previous.sex[place] != 0) & (self.sex != 0)
         aged = self.age - previous.age[place]
-        disagrees = found & (other_sex | (aged < _AGE_STEPS[0]) | (aged > _AGE_STEPS[1]))
+        years = self.controls.lag / frequency_of(self.wave.period)
+        other_age = (aged < -_AGE_SLACK) | (aged > math.ceil(years) + _AGE_SLACK)
+        disagrees = found & (other_sex | other_age)
         moved = found & ~disagrees & (previous.person_groups[place] != self.groups[self.group])
         self.counts.update(found=int(found.sum()), disagree=int(disagrees.sum()), moved=int(moved.sum()))
         linked = found & ~disagrees & ~moved

@@ -217,3 +217,17 @@ def test_errors_that_break_the_assumptions_are_noticed(fault, warning):
     with collect_notices(quiet=True) as notices:
         composite_estimates(survey(table, rotation), rho=0.7)
     assert [warning in notice for notice in notices] == ([True] if fault else [])
+
+
+def test_the_aggregate_has_no_figure_that_its_regions_lack():
+    found = composite_estimates(survey(*make(3, regions=2)), rho=0.5, window=1)
+    assert found.table["best_change"].isna().all()
+    assert found.aggregate[["best_change", "best_change_se"]].isna().all(axis=None)
+
+
+def test_moving_averages_and_unlinked_tabulations_are_refused():
+    with pytest.raises(InputError, match="averages 3 periods"):
+        composite_estimates(survey(*make(3), window=3))
+    unlinked = pd.DataFrame({"lag": 0, "panel": [1, 2], "earlier_panel": [1, 2], "correlation": 1.0})
+    with pytest.raises(InputError, match="links no interviews"):
+        composite_estimates(survey(*make(3)), rho=unlinked)

@@ -162,3 +162,18 @@ def test_the_aggregate_has_no_change_when_a_region_comes_or_goes(persons):
     assert whole["estimate"].notna().all()
     for column in ("change", "change_se"):
         assert whole[column].notna().tolist()[:4] == [False, False, False, True]
+
+
+def test_people_may_age_by_the_years_between_their_interviews(persons):
+    pair = persons[persons["period"] <= "2020-02"]
+    later = pair["period"] == "2020-02"
+    spaced = pair.assign(period=np.where(later, "2023", "2020"), age=pair["age"] + 3 * later)
+    np.testing.assert_allclose(run(spaced, lag=3).weights, run(pair).weights)
+
+
+@pytest.mark.parametrize(
+    "spell", [lambda ids: ids.astype(str).str.zfill(9), lambda ids: ids.astype(float).astype(str)]
+)
+def test_identifiers_link_whatever_their_padding(persons, spell):
+    respelled = spell(persons["dwelling"]).where(persons["period"].dt.month % 2 == 0, persons["dwelling"])
+    pd.testing.assert_frame_equal(run(persons.assign(dwelling=respelled)).table, run(persons).table)

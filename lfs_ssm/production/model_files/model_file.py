@@ -110,29 +110,32 @@ def _beside(folder: Path, name: str) -> Path:
     return path if path.exists() else folder / os.path.expanduser(name.replace("\\", "/"))
 
 
-def _with_tables(value: Any, folder: Path, files: list[Path]) -> Any:
+def _with_tables(value: Any, folder: Path, files: list[Path], owner: str = "") -> Any:
     """`value` with each `data = "FILE"` replaced by the table, read with the `read` options beside it."""
     if isinstance(value, list):
         return [_with_tables(item, folder, files) for item in value]
     if not isinstance(value, Mapping):
         return value
     if not isinstance(value.get("data"), str):
-        return {key: _with_tables(item, folder, files) for key, item in value.items()}
+        return {key: _with_tables(item, folder, files, key) for key, item in value.items()}
     rest = dict(value)
     files.append(_beside(folder, rest["data"]))
-    rest["data"] = _auxiliary_table(files[-1], rest.pop("read", {}))
+    rest["data"] = _auxiliary_table(files[-1], rest.pop("read", {}), owner)
     return rest
 
 
-def _auxiliary_table(path: Path, options: Any) -> pd.DataFrame:
+def _auxiliary_table(path: Path, options: Any, owner: str) -> pd.DataFrame:
     if not isinstance(options, Mapping):
         raise InputError(
             f'read cannot be {quote(options)}. Write, for instance, read = {{ sheet = "2024" }}.'
         )
+    # These take their estimates and errors under any usual name or form. A regressor keeps its own name.
+    measures = ["estimate", "se"] if owner in ("benchmark", "errors") else []
     return read_table(
         path,
         periods=["period"],
         text=["region"],
-        optional=["region"],
+        numbers=measures,
+        optional=["region", *measures],
         options=ReadOptions.build(options, source=f"read, for {path.name}"),
     )

@@ -13,15 +13,23 @@ from pathlib import Path
 import pytest
 
 from lfs_ssm.production import fit_release, list_vintages, open_vintage, update_release
+from lfs_ssm.simulate import simulate_persons
 
 
 @pytest.fixture(scope="module")
-def wrecks(fitted, quarter, tmp_path_factory):
-    """Folders in which an update was cut short. LFS_SSM_KILL_STRIDE=1 kills one at every step."""
+def wrecks(tmp_path_factory):
+    """Folders in which an update was cut short. LFS_SSM_KILL_STRIDE=1 kills one at every step.
+
+    The release has modified regression beside the model, so its chain must survive too.
+    """
     if not hasattr(os, "fork"):
         pytest.skip("needs fork")
     scratch = tmp_path_factory.mktemp("wrecks")
-    quarter(1).to_csv(scratch / "new.csv", index=False)
+    persons = simulate_persons(regions=2, periods=13, dwellings=20, rotation=3, start="2018Q1").table
+    (scratch / "m.toml").write_text('rotation = 3\n[microdata]\nbootstrap = 4\n[composite]\nmethod = "mr"')
+    fitted, new = scratch / "before", persons["period"] == "2021Q1"
+    fit_release(scratch / "m.toml", fitted, data=persons[~new], report=False)
+    persons[new].to_csv(scratch / "new.csv", index=False)
     script, stride = Path(__file__).with_name("kill_updates.py"), os.environ.get("LFS_SSM_KILL_STRIDE", "3")
     command = [sys.executable, script, fitted, scratch / "new.csv", scratch, stride]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -33,9 +41,10 @@ def runs_of(wrecks, kind):
 
 
 @pytest.fixture
-def recover(wrecks, fitted, contents):
+def recover(wrecks, contents):
     """Checks that nothing is lost, runs the update again, and tells how many vintages had survived."""
-    old, new = contents(fitted, store=False), contents(wrecks[0] / "whole", store=False)
+    old, new = (contents(wrecks[0] / name, store=False) for name in ("before", "whole"))
+    assert old["composite.csv"] != new["composite.csv"]
 
     def check(folder):
         for name in old:
