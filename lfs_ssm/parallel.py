@@ -220,15 +220,16 @@ def _identifier() -> Callable[[], str]:
 
     def identify() -> str:
         import hashlib
+        import importlib
         import pathlib
 
         try:
-            import lfs_ssm
+            package: Any = importlib.import_module("lfs_ssm")
         except ImportError:
             return "no lfs-ssm"
-        sources = sorted(path.as_posix() for path in pathlib.Path(lfs_ssm.__file__).parent.rglob("*.py"))
+        sources = sorted(path.as_posix() for path in pathlib.Path(package.__file__).parent.rglob("*.py"))
         code = "".join(pathlib.Path(source).read_text("utf-8") for source in sources)
-        return f"lfs-ssm {lfs_ssm.__version__} ({hashlib.sha256(code.encode()).hexdigest()[:8]})"
+        return f"lfs-ssm {package.__version__} ({hashlib.sha256(code.encode()).hexdigest()[:8]})"
 
     return identify
 

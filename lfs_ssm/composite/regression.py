@@ -138,6 +138,7 @@ def run_chain(
             if previous is None and now - controls.lag >= began:
                 notify("the earlier period has no records, so the chain starts again from ordinary weights.")
             step = Step(wave, controls, counts)
+            wave = step.wave
             columns, link = step.run(previous)
             table, spread = _estimates(step, columns, measure)
         links = [*(link for link in links if link.ordinal > now - controls.lag), link]
@@ -146,7 +147,7 @@ def run_chain(
             on_weights(wave, columns[:, 0])
         tables.append(table)
         deviations.append(spread)
-        # The replicates' weights are the largest arrays, and must go before the next period's are made.
+        # These must go before the next period's replicates are made.
         del wave, step, columns
     summarise_by_period(remarks)
     _report(counts)

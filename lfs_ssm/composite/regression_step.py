@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,7 @@ class Step:
 
     def __init__(self, wave: Wave, controls: CompositeControls, counts: Counter[str]) -> None:
         design = wave.plan
-        self.wave, self.design, self.controls, self.counts = wave, design, controls, counts
+        self.design, self.controls, self.counts = design, controls, counts
         self.data = data = wave.design.data
         self.alive = ~records.flags(data, controls.deaths)
         self.values = np.zeros((len(data), len(controls.variables)))
@@ -121,7 +121,12 @@ class Step:
             records.refuse(data, factors <= 0, f"{controls.variance_factor} is not positive", "Correct it.")
             self.scale = 1 / factors
         replicates = wave.design.replicates
-        self.start = np.column_stack([wave.design.weights, *([replicates.weights] if replicates else [])])
+        assert replicates is not None
+        self.start = np.column_stack([wave.design.weights, replicates.weights])
+        # The replicates' weights are the largest arrays, so only this copy of them is kept.
+        self.wave = replace(
+            wave, design=replace(wave.design, replicates=replace(replicates, weights=self.start[:, 1:]))
+        )
         self.homes = households(wave.design, design.household) if design.household else None
         if self.homes is not None:
             equal_within(wave.design.weights, self.homes)
@@ -130,13 +135,19 @@ class Step:
 
     def run(self, previous: Link | None) -> tuple[np.ndarray, Link]:
         known = self._known_controls()
-        ordinary = self._calibrate(known.x, known.totals, known.names) if known.names else self.start
-        sizes = indicator(self.group, self.alive * 1.0) @ ordinary
-        weights = ordinary
-        if previous is not None and self.controls.greg_share < 1:
-            weights = self._composite_weights(previous, known, ordinary, sizes)
-            if self.controls.greg_share:
-                weights += self.controls.greg_share * (ordinary - weights)
+        weights = self._calibrate(known.x, known.totals, known.names) if known.names else self.start
+        sizes = indicator(self.group, self.alive * 1.0) @ weights
+        share = self.controls.greg_share
+        if (
+            previous is not None
+            and share < 1
+            and (system := self._composite_controls(previous, known, weights, sizes))
+        ):
+            ordinary_part = share * weights if share else None
+            del weights
+            weights = self._calibrate(*system)
+            if ordinary_part is not None:
+                weights = (1 - share) * weights + ordinary_part
         totals = np.stack([indicator(self.group, column) @ weights for column in self.values.T], axis=1)
         kept = self.alive
         link = Link(
@@ -200,9 +211,10 @@ class Step:
             born &= np.isin(self.wave.cluster_keys, previous.clusters)[self.wave.design.cluster]
         return linked | born, born, previous.values[place] * linked[:, None]
 
-    def _composite_weights(
+    def _composite_controls(
         self, previous: Link, known: Controls, ordinary: np.ndarray, sizes: np.ndarray
-    ) -> np.ndarray:
+    ) -> tuple[Any, np.ndarray, list[str], np.ndarray] | None:
+        """The arguments of `_calibrate`, unless there is nothing to control."""
         matched, born, earlier = self._link(previous)
 
         def summed(*columns: np.ndarray) -> np.ndarray:
@@ -262,5 +274,5 @@ class Step:
         held &= held[:, :1]
         self.counts.update(empty=int((~held[:, 0] & (totals[:, 0] != 0)).sum()))
         if not held[:, 0].any():
-            return ordinary.copy()
-        return self._calibrate(basis, totals * held, known.names + names, mixing * held.T[:, None, :])
+            return None
+        return basis, totals * held, known.names + names, mixing * held.T[:, None, :]

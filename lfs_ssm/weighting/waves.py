@@ -231,17 +231,18 @@ def _standardised(data: pd.DataFrame, design: PanelDesign, regions: RegionNames)
             records.refuse(
                 data, codes == labels.index(AGGREGATE), f"a region is named {AGGREGATE}", "Rename it."
             )
-        with within_period(data["period"].iloc[0]):
+        with within_period(data["period"].array[0]):
             names, place = np.unique(
                 labels if design.identifiers == "as typed" else regions.settle(labels), return_inverse=True
             )
         if names.tolist() != labels or not _is_coded_as(data["region"], labels):
             typed["region"] = pd.Categorical.from_codes(place[codes], names.tolist(), validate=False)
     if "panel" in data:
-        panel = records.numbers(data, "panel")
-        bad = (panel < 1) | (panel > MAX_PANELS) | (panel != np.rint(panel))
-        records.refuse(data, bad, "panel is not an interview number", "Count the interviews from 1.")
-        if data["panel"].dtype.kind != "i":
+        panel = data["panel"].to_numpy()
+        if panel.dtype.kind != "i" or not 1 <= panel.min() <= panel.max() <= MAX_PANELS:
+            panel = records.numbers(data, "panel")
+            bad = (panel < 1) | (panel > MAX_PANELS) | (panel != np.rint(panel))
+            records.refuse(data, bad, "panel is not an interview number", "Count the interviews from 1.")
             typed["panel"] = panel.astype(int)
     data = data.assign(**typed) if typed else data
     if design.person:
@@ -298,55 +299,60 @@ def waves(
     parts: Iterable[Part], *, bootstrap: Bootstrap | None = None, regions: Iterable[str] = ()
 ) -> Iterator[Wave]:
     """Each period in order. `bootstrap` and the names of `regions` carry on from earlier periods."""
-    names, single_clusters = RegionNames(regions), 0
+    names, bootstrap = RegionNames(regions), bootstrap or Bootstrap.empty()
     remarks: Remarks = {}
-    bootstrap = bootstrap or Bootstrap.empty()
-    for rows, records_of_period, design in _periods_in(parts):
-        data = _standardised(records_of_period, design, names)
-        period, strata = data["period"].iloc[0], records.as_list(design.strata) or ["region"]
-        weights = records.numbers(data, design.weight, negative=False)
-        # The bootstrap draws in the order of its keys, and stores them.
-        resampled = isinstance(design.replicates, int)
-        if design.linking:
-            keys = design.keys(data, strata + design.linking, stored=resampled)
-        else:
-            order = content_ranks(data) if resampled else np.arange(len(data))
-            keys = (order + (period.year * 12 + period.month << 32)).astype(np.uint64)
-        cluster, cluster_keys = pd.factorize(keys, sort=resampled)
-        first = records.first_rows(cluster)
-        home = data["region"].array.codes[first].astype(np.int64)
-        own = records.codes(data, strata)[first] if design.strata else home
-        if not np.bincount(own).all():  # strata such as 01 and 1 share their clusters
-            own = records.combine(own)
-        groups, replicates = own, None
-        with by_period(period, remarks):
-            unsampled = np.ones(len(first))
-            if isinstance(design.replicates, int | None):
-                unsampled = unsampled_shares(weights, cluster, own)
-                single_clusters += int(((np.bincount(own)[own] == 1) & (unsampled > 0)).sum())
-                with collect_notices(quiet=True):
-                    groups, unsampled = treat_single_clusters(own, unsampled, design.single_cluster, home)
-            else:
-                replicates = supplied_replicates(data, design.replicates, design.replicate_factor, weights)
-        if resampled:
-            panel = records.codes(data, "panel" if "panel" in data else None)
-            entry = np.full(len(first), panel.max())
-            np.minimum.at(entry, cluster, panel)
-            multipliers = bootstrap.advance(
-                period, cluster_keys, [home, groups, entry], unsampled > 0, design
-            )
-            count = multipliers.shape[1]
-            replicates = Replicates(multipliers[cluster] * weights[:, None], np.full(count, 1 / count))
-        yield Wave(
-            period, rows, Design(data, weights, cluster, groups, unsampled, replicates), cluster_keys, design
-        )
+    single_clusters: list[int] = []
+    for rows, data, design in _periods_in(parts):
+        yield _wave(rows, _standardised(data, design, names), design, bootstrap, remarks, single_clusters)
     summarise_by_period(remarks)
-    if single_clusters:
+    if any(single_clusters):
         treatment = {
             "collapse": "collapsed with others of their region, which errs on the high side",
             "certainty": "taken as chosen with certainty, so they add no variance",
         }[design.single_cluster]
-        notify(f"Strata with one cluster, counted over all periods: {single_clusters:,}; {treatment}.")
+        notify(f"Strata with one cluster, counted over all periods: {sum(single_clusters):,}; {treatment}.")
+
+
+def _wave(
+    rows: np.ndarray,
+    data: pd.DataFrame,
+    design: PanelDesign,
+    bootstrap: Bootstrap,
+    remarks: Remarks,
+    single_clusters: list[int],
+) -> Wave:
+    period, strata = data["period"].array[0], records.as_list(design.strata) or ["region"]
+    weights = records.numbers(data, design.weight, negative=False)
+    # The bootstrap draws in the order of its keys, and stores them.
+    resampled = isinstance(design.replicates, int)
+    if design.linking:
+        keys = design.keys(data, strata + design.linking, stored=resampled)
+    else:
+        order = content_ranks(data) if resampled else np.arange(len(data))
+        keys = (order + ((period.year * 12 + period.month) << 32)).astype(np.uint64)
+    cluster, cluster_keys = pd.factorize(keys, sort=resampled)
+    first = records.first_rows(cluster)
+    home = data["region"].array.codes[first].astype(np.int64)
+    stratum = records.combine(records.codes(data, strata)[first]) if design.strata else home
+    unsampled, replicates = np.ones(len(first)), None
+    with by_period(period, remarks):
+        if isinstance(design.replicates, int | None):
+            unsampled = unsampled_shares(weights, cluster, stratum)
+            single_clusters.append(int(((np.bincount(stratum) == 1)[stratum] & (unsampled > 0)).sum()))
+            with collect_notices(quiet=True):
+                stratum, unsampled = treat_single_clusters(stratum, unsampled, design.single_cluster, home)
+        else:
+            replicates = supplied_replicates(data, design.replicates, design.replicate_factor, weights)
+    if resampled:
+        panel = records.codes(data, "panel" if "panel" in data else None)
+        entry = np.full(len(first), panel.max())
+        np.minimum.at(entry, cluster, panel)
+        multipliers = bootstrap.advance(period, cluster_keys, [home, stratum, entry], unsampled > 0, design)
+        count = multipliers.shape[1]
+        replicates = Replicates(multipliers[cluster] * weights[:, None], np.full(count, 1 / count))
+    return Wave(
+        period, rows, Design(data, weights, cluster, stratum, unsampled, replicates), cluster_keys, design
+    )
 
 
 @contextmanager

@@ -215,12 +215,8 @@ class PersonFiles:
         if rotation is not None and "panel" in persons:
             panel = records.numbers(persons, "panel")
             remedy = "Correct the rotation, or set first_interview if the column holds labels."
-            records.refuse(
-                persons,
-                panel > rotation.panels,
-                f"the panel is beyond the {rotation.panels} of the rotation",
-                remedy,
-            )
+            beyond = f"the panel is beyond the {rotation.panels} of the rotation"
+            records.refuse(persons, panel > rotation.panels, beyond, remedy)
             records.refuse(
                 persons, panel < 1, "panel is not an interview number", "Count the interviews from 1."
             )

@@ -30,7 +30,7 @@ class Links:
 
     def see(self, period: pd.Period, keys: np.ndarray, persons: pd.DataFrame) -> None:
         """`keys` are the records', which are distinct."""
-        offsets = self._rotation.offsets
+        offsets, keys = self._rotation.offsets, np.sort(keys)
         region, names = (
             labels_of(persons["region"]) if "region" in persons else (np.zeros(len(keys), int), [""])
         )
@@ -46,7 +46,10 @@ class Links:
         if (before := self._earlier.get(period.ordinal - self._lag)) is not None:
             expected = self._expected(cells, before[1], "panel" in persons)
             if expected:
-                linked = int(np.count_nonzero(np.diff(np.sort(np.concatenate([keys, before[0]]))) == 0))
+                merged = np.sort(
+                    np.concatenate([keys, before[0]]), kind="stable"
+                )  # quick for two sorted runs
+                linked = int(np.count_nonzero(merged[1:] == merged[:-1]))
                 self._rows.append((period, expected, linked, linked / expected))
                 self._check(*self._rows[-1])
         self._earlier = {at: kept for at, kept in self._earlier.items() if at > period.ordinal - self._lag}
