@@ -49,22 +49,19 @@ class Objective:
         return (value, total) if np.isfinite(value + total.sum()) else (_INFEASIBLE, np.zeros(len(x)))
 
     def descend(self, x: np.ndarray, tolerance: float, covariance: Covariance | None = None) -> np.ndarray:
-        """A quasi-Newton search from `x`. A known `covariance` makes it start with Newton's step."""
-        options = {"gtol": tolerance, "maxiter": MAX_ITERATIONS, "ftol": 0.0, "maxcor": 40}
+        """A quasi-Newton search from `x`. A known `covariance` sets its scale and its first direction."""
+        options = {"gtol": tolerance, "maxiter": MAX_ITERATIONS}
+        limited = {"method": "L-BFGS-B", "options": options | {"ftol": 0.0, "maxcor": 40}}
         if covariance is None:
-            return np.asarray(minimize(self, x, jac=True, method="L-BFGS-B", options=options).x)
-        # The method's first step has length one.
-        length = float(np.linalg.norm(covariance.times_root(self(x)[1])))
-        if length <= tolerance:
-            return x
+            return np.asarray(minimize(self, x, jac=True, **limited).x)
 
         def whitened(y: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self(x + covariance.root_times(length * y))
-            return value, length * covariance.times_root(gradient)
+            value, gradient = self(x + covariance.root_times(y))
+            return value, covariance.times_root(gradient)
 
-        options["gtol"] = length * tolerance
-        y = minimize(whitened, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=options).x
-        return x + covariance.root_times(length * y)
+        # The full method is steadier where a variance tends to zero, but is cubic in the parameters.
+        method = limited if len(x) > 300 else {"method": "BFGS", "options": options}
+        return x + covariance.root_times(minimize(whitened, np.zeros(len(x)), jac=True, **method).x)
 
     def settle(self, x: np.ndarray) -> tuple[np.ndarray, Covariance, bool]:
         """From a point near the optimum: the optimum, its covariance, and whether the search converged."""

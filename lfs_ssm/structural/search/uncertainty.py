@@ -51,8 +51,9 @@ def first_order_variants(
         effects = np.array([problem.means(space.natural(x + STEP * column)[0]) - centre for column in root.T])
         effects = effects.reshape(len(effects), len(sample.names), -1)[:, : sample.shape[0]]
         effects = (effects / sample.baseline.size[:, None]).reshape(len(effects), -1)
-        principal = root @ np.linalg.eigh(effects @ effects.T)[1][:, ::-1]
-        principal *= np.sign(principal[np.abs(principal).argmax(axis=0), np.arange(principal.shape[1])])
+        axes = np.linalg.eigh(effects @ effects.T)[1][:, ::-1]
+        # The effects set each direction's sign. A parameter cannot, since one on a boundary may be mirrored.
+        principal = root @ axes * [-1.0 if (effect**2) @ effect < 0 else 1.0 for effect in axes.T @ effects]
         root = np.column_stack([principal[:, i::count].sum(axis=1) for i in range(count)])
     return tuple(space.natural(x + STEP * column)[0] for column in root.T)
 
