@@ -1,17 +1,19 @@
 """Regions that merge or split. The model carries every region through every period, so old and new would both count."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from lfs_ssm.io.context import Context
-from lfs_ssm.io.estimates.figures import Figures
+from lfs_ssm.io.estimates.figures import Figures, last_digit
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.periods import frequency_of
 from lfs_ssm.survey.problems import NeedsArguments, listing, pasteable, quote
 
 Mergers = dict[str, tuple[str, ...]]
+# A region, and those that go into it.
+Change = tuple[str, tuple[str, ...]]
 # How far the sizes before and after may differ, as a ratio: for the same area, and for a related one.
 _SAME, _RELATED = 1.15, 2.0
 _RELATED_RATE = 1.3
@@ -31,8 +33,7 @@ def with_steady_borders(
             )
         frame = _joined(frame, name, parts, kind, context)
     while like is None and context.options.borders != "keep":
-        figures = Figures.of(frame, kind)
-        if (change := next(_changes(figures, context), None)) is None:
+        if (change := _first_change(Figures.of(frame, kind), context)) is None:
             break
         name, parts = change
         frame = _joined(frame, name, parts, kind, context)
@@ -51,72 +52,121 @@ def _level(values: np.ndarray) -> np.ndarray:
     return np.nansum(values, axis=1) / np.where(count > 0, count, np.nan)
 
 
-def _changes(figures: Figures, context: Context) -> Iterator[tuple[str, tuple[str, ...]]]:
-    """Each region that goes on as, or from, several others. Raises at a change that the figures do not settle."""
+def _first_change(figures: Figures, context: Context) -> Change | None:
+    """A region that goes on as, or from, others. Raises at a change that the figures do not settle."""
     first, last = _lives(figures)
-    year, count = frequency_of(figures.periods), len(figures.periods)
-    for at in sorted({*(last + 1), *first} - {0, count}):
-        ending = np.flatnonzero(last == at - 1)
-        # With sizes to go by, the new regions may have begun up to a year earlier or later.
-        reach = 0 if figures.size is None or not len(ending) or (first == at).any() else year
-        starting = np.flatnonzero((abs(first - at) <= reach) & (first > 0) & (last >= at))
-        old, new = ([figures.names[row] for row in rows] for rows in (ending, starting))
-        period, span = figures.periods[at], max(year, 2)
-        measure = figures.value if figures.size is None else figures.size
-        before, after = _level(measure[:, max(at - span, 0) : at]), _level(measure[:, at : at + span + reach])
-        if old and new:
-            together = np.mean if figures.size is None else np.sum
-            sides = together(before[ending]), together(after[starting])
-            ratio = max(sides) / min(sides) if min(sides) > 0 else 1.0 if figures.size is None else _RELATED
-            if figures.size is not None and ratio < _SAME and min(len(old), len(new)) == 1:
-                name, parts = (new[0], old) if len(new) == 1 else (old[0], new)
-                context.notify(
-                    f"{listing(map(quote, old))} ends where {listing(map(quote, new))} of the same size begins, in "
-                    f"{period}, so all of it is fitted as {quote(name)}. For the new regions alone, set "
-                    f"{pasteable(['--select', f'period>={period}'])}; if they are other places, --read borders=keep."
-                )
-                yield name, tuple(parts)
-            elif not reach and (
-                ratio <= _RELATED if figures.size is not None else ratio < _RELATED_RATE or len(old + new) > 2
-            ):
-                name = new[0] if len(new) == 1 else old[0] if len(old) == 1 else " and ".join(new)
-                story = (
-                    f"{listing(map(quote, old))} ends where {listing(map(quote, new))} begins, in {period}"
-                )
-                raise _refusal(story, name, [part for part in old + new if part != name], context)
-        if figures.size is not None:
-            going_on = np.flatnonzero((first < at) & (last >= at))
-            _refuse_absorption(
-                figures,
-                at,
-                going_on,
-                {row: before[row] for row in ending}
-                | {row: -after[row] for row in starting if first[row] == at},
-                context,
-            )
+    for at in sorted({*(last + 1), *first} - {0, len(figures.periods)}):
+        ending, starting = np.flatnonzero(last == at - 1), np.flatnonzero(first == at)
+        if figures.size is None:
+            _refuse_succession_of_rates(figures, at, ending, starting, context)
+            continue
+        going_on = np.flatnonzero((first < at) & (last >= at))
+        # The new regions may have begun up to a year earlier or later.
+        near = np.flatnonzero((abs(first - at) <= frequency_of(figures.periods)) & (first > 0) & (last >= at))
+        change = (
+            _within_another(figures, figures.size, ending, going_on)
+            or _within_another(figures, figures.size, starting, going_on)
+            or _succession(figures, figures.size, at, ending, starting if len(starting) else near, context)
+        )
+        if change:
+            return change
+        _refuse_absorption(figures, figures.size, at, ending, starting, going_on, context)
+    return None
+
+
+def _around(values: np.ndarray, at: int, figures: Figures) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's level over the year before period `at`, and over the year from it on."""
+    span = max(frequency_of(figures.periods), 2)
+    return _level(values[:, max(at - span, 0) : at]), _level(values[:, at : at + span])
+
+
+def _names(figures: Figures, rows: np.ndarray) -> list[str]:
+    return [figures.names[row] for row in rows]
+
+
+def _within_another(
+    figures: Figures, size: np.ndarray, rows: np.ndarray, others: np.ndarray
+) -> Change | None:
+    """Regions that are given for a time beside their own sum, which is given throughout."""
+    total = size[rows].sum(axis=0)
+    both = ~np.isnan(size[others] + total)
+    rounding = last_digit(size) * len(rows)
+    equal = abs(size[others] - total) <= rounding + 0.001 * abs(total)
+    found = (equal == both).all(axis=1) & (both.sum(axis=1) >= 3)
+    if len(rows) < 2 or not found.any():
+        return None
+    return figures.names[others[np.argmax(found)]], tuple(_names(figures, rows))
+
+
+def _succession(
+    figures: Figures, size: np.ndarray, at: int, ending: np.ndarray, starting: np.ndarray, context: Context
+) -> Change | None:
+    if not len(ending) or not len(starting):
+        return None
+    old, new, period = _names(figures, ending), _names(figures, starting), figures.periods[at]
+    begun = _lives(figures)[0][starting]
+    sides = (
+        _around(size[ending], at, figures)[0].sum(),
+        _around(size[starting], max(*begun, at), figures)[1].sum(),
+    )
+    ratio = max(sides) / min(sides) if min(sides) > 0 else _RELATED
+    at_once = bool((begun == at).all())
+    if ratio < _SAME and min(len(old), len(new)) == 1 and (at_once or len(old + new) > 2):
+        name, parts = (new[0], old) if len(new) == 1 else (old[0], new)
+        context.notify(
+            f"{listing(map(quote, new))} takes the place of {listing(map(quote, old))} in {period}, at the same "
+            f"size, so all of it is fitted as {quote(name)}. For the new regions alone, set "
+            f"{pasteable(['--select', f'period>={period}'])}; if they are other places, --read borders=keep."
+        )
+        return name, tuple(parts)
+    if ratio <= (_RELATED if at_once else _SAME):
+        raise _unsettled(old, new, period, context)
+    return None
+
+
+def _refuse_succession_of_rates(
+    figures: Figures, at: int, ending: np.ndarray, starting: np.ndarray, context: Context
+) -> None:
+    """Without sizes nothing can be joined. One region that follows another at a different level is no heir."""
+    if not len(ending) or not len(starting):
+        return
+    before, after = _around(figures.value, at, figures)
+    low, high = sorted(abs(np.array([before[ending[0]], after[starting[0]]])))
+    if len(ending) + len(starting) > 2 or high <= _RELATED_RATE * low:
+        raise _unsettled(_names(figures, ending), _names(figures, starting), figures.periods[at], context)
 
 
 def _refuse_absorption(
-    figures: Figures, at: int, going_on: np.ndarray, moved: Mapping[int, float], context: Context
+    figures: Figures,
+    size: np.ndarray,
+    at: int,
+    ending: np.ndarray,
+    starting: np.ndarray,
+    going_on: np.ndarray,
+    context: Context,
 ) -> None:
-    """A region that jumps by the size of one that ends has taken it in, and the reverse."""
-    assert figures.size is not None
-    steps = np.diff(figures.size[going_on], axis=1)
-    usual = _level(abs(np.delete(steps, at - 1, axis=1)))
-    span = max(frequency_of(figures.periods), 2)
-    sizes = figures.size[going_on]
-    lasting = _level(sizes[:, at : at + span]) - _level(sizes[:, max(at - span, 0) : at])
-    together = [([row], size) for row, size in moved.items()] + [(list(moved), sum(moved.values()))]
-    for rows, size in together:
-        jumped = (abs(steps[:, at - 1] - size) < 0.3 * abs(size)) & (abs(steps[:, at - 1]) > _SUDDEN * usual)
-        jumped &= abs(lasting - size) < 0.3 * abs(size)
-        if jumped.any():
-            name, others = figures.names[going_on[np.argmax(jumped)]], [figures.names[row] for row in rows]
-            story = (
-                f"{quote(name)} {'grows' if size > 0 else 'shrinks'} by the size of {listing(map(quote, others))}, "
-                f"which {'ends' if size > 0 else 'begins'}, in {figures.periods[at]}"
-            )
-            raise _refusal(story, name, [name, *others], context)
+    """A region that jumps, for good, by the size of those that end has taken them in, and the reverse."""
+    before, after = _around(size, at, figures)
+    steps = np.diff(size[going_on], axis=1)
+    step, lasting = steps[:, at - 1], (after - before)[going_on]
+    sudden = abs(step) > _SUDDEN * _level(abs(np.delete(steps, at - 1, axis=1)))
+    for rows, sizes, story in (
+        (ending, before, "grows by the size of {}, which ends"),
+        (starting, -after, "shrinks by the size of {}, which begins"),
+    ):
+        for group in (rows, *rows[:, None]) if sudden.any() else ():
+            moved = sizes[group].sum()
+            jumped = sudden & (np.maximum(abs(step - moved), abs(lasting - moved)) < 0.3 * abs(moved))
+            if jumped.any():
+                name, others = figures.names[going_on[np.argmax(jumped)]], _names(figures, group)
+                told = f"{quote(name)} {story.format(listing(map(quote, others)))}, in {figures.periods[at]}"
+                raise _refusal(told, name, [name, *others], context)
+
+
+def _unsettled(old: list[str], new: list[str], period: pd.Period, context: Context) -> NeedsArguments:
+    name = new[0] if len(new) == 1 else old[0] if len(old) == 1 else " and ".join(new)
+    story = f"{listing(map(quote, new))} begins where {listing(map(quote, old))} ends, in {period}"
+    return _refusal(story, name, [part for part in old + new if part != name], context)
 
 
 def _refusal(story: str, name: str, parts: Sequence[str], context: Context) -> NeedsArguments:

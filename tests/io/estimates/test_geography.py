@@ -235,6 +235,20 @@ def test_old_and_new_regions_may_overlap_for_a_time():
     np.testing.assert_allclose(headline(read(table, "total")), truth(frame, "total"), rtol=2e-3)
 
 
+@pytest.mark.parametrize("span", ["period < '2018Q1'", "period >= '2018Q1'"])
+@pytest.mark.parametrize("form", ["total", "weighted"])
+def test_parts_that_are_given_for_a_time_beside_their_union(span, form):
+    frame = counts()
+    survey = read(pd.concat([frame.query(f"region > 'b' or {span}"), union(frame, "ab", "ab")]), form)
+    assert survey.regions == tuple(MERGED)
+    np.testing.assert_allclose(headline(survey), truth(frame, form), rtol=2e-3)
+
+
+def test_a_merger_over_a_period_with_no_survey():
+    table = redrawn(counts(), APART, MERGED).query("period < '2018Q1' or period > '2018Q2'")
+    assert read(table, "total").regions == tuple(MERGED)
+
+
 def test_the_standard_errors_of_merged_regions():
     table = pd.DataFrame(
         {"period": "2024Q1", "region": ["a", "b"], "estimate": [4, 8], "se": [3, 4], "labour_force": [3, 1]}
