@@ -211,3 +211,67 @@ def test_a_command_gets_the_same_table_from_every_form(
     for name in [*FORMS, *(SURVEY_FORMS if frame is SHORT else ())]:
         if not (command == "batch" and name in NO_REGION_COLUMN):
             assert table_from(name) == expected, name
+
+
+DIRECT = SHORT[SHORT["panel"] == 1]
+PAIRS = FEW_AREAS.assign(**{"from": FEW_AREAS["region"], "to": FEW_AREAS["region"][::-1].to_numpy()})
+AREA_MODEL = ["small-area", "areas.csv", "--formula", "estimate ~ size"]
+# The command or the model file's entry that names a side file, the table in it, and the columns that are used.
+SIDE_FILES = {
+    "regressors": (
+        'components = [{ type = "trend" }, { type = "regressors", data = "FILE" }]',
+        DIRECT,
+        ["labour_force"],
+    ),
+    "benchmark": ('benchmark = { data = "FILE" }', DIRECT, ["estimate", "se"]),
+    "errors": ('errors = { data = "FILE" }', DIRECT, ["se"]),
+    "population": ([*AREA_MODEL, "--method", "unit", "--population"], FEW_AREAS, ["size"]),
+    "neighbours": ([*AREA_MODEL, "--neighbours"], PAIRS, ["from", "to"]),
+    "totals": ([*AREA_MODEL, "--benchmark"], DIRECT, ["estimate", "se"]),
+}
+
+
+@pytest.mark.parametrize("side", SIDE_FILES)
+def test_a_side_file_gives_the_same_table_in_every_form(side, program, files, tmp_path, monkeypatch):
+    naming, frame, columns = SIDE_FILES[side]
+    monkeypatch.chdir(tmp_path)
+    save(tmp_path, csv_text(FEW_AREAS), "areas.csv")
+
+    def read_and_stop(source, *arguments, read=tables.table_from):
+        asked = repr([source, *arguments[:-1]])
+        if asked not in files.read:
+            files.read[asked] = read(source, *arguments)
+        if source.name == "areas.csv":
+            return files.read[asked].copy()
+        raise HasRead(files.read[asked])
+
+    monkeypatch.setattr(tables, "table_from", read_and_stop)
+
+    def table_from(name):
+        path = files.path_of(name, frame)
+        arguments = [*naming, str(path)]
+        if isinstance(naming, str):
+            save(
+                tmp_path,
+                f'data = "areas.csv"\n[model]\n{naming.replace("FILE", path.as_posix())}\n',
+                "model.toml",
+            )
+            arguments = ["fit", "model.toml"]
+        with pytest.raises(HasRead) as stop:
+            program.main([*arguments, "--out", "out"], standalone_mode=False)
+        keys = ["period", "region"] if isinstance(naming, str) else ["region"] * (side != "neighbours")
+        return stop.value.args[0].rename(columns=str.lower)[[*keys, *columns]].to_numpy().ravel().tolist()
+
+    expected = [
+        pytest.approx(cell, rel=1e-12) if isinstance(cell, float) else cell for cell in table_from("clean")
+    ]
+    assert len(expected) >= len(frame)
+    # A regressor keeps the name that its file gives it.
+    for name in [name for name in FORMS if (side, name) != ("regressors", "synonyms")]:
+        assert table_from(name) == expected, name
+
+
+def test_series_lists_the_same_from_every_form(files):
+    for name in [*FORMS, *SURVEY_FORMS]:
+        listed = inspection.list_series(files.path_of(name, SHORT))
+        assert (sorted(listed.iloc[:, 0]), set(listed["values"])) == (sorted(REGIONS), {12}), name
