@@ -35,7 +35,7 @@ def sums(size: np.ndarray, rate: np.ndarray | None = None) -> dict[int, list[int
         free[row] = False
         periods = np.flatnonzero(~np.isnan(size[row]))[-(_RECENT if len(size) <= MOST_SEARCHED else 12) :]
         sizes, rates = level[:, periods], None if rate is None else rate[:, periods]
-        for parts in _likely_parts(sizes, row, free, rates) if len(periods) > 2 else ():
+        for parts in _likely_parts(sizes, row, free, rates, units) if len(periods) > 2 else ():
             if _adds_up(sizes, rates, row, parts, units):
                 found[int(row)] = parts.tolist()
                 break
@@ -44,7 +44,7 @@ def sums(size: np.ndarray, rate: np.ndarray | None = None) -> dict[int, list[int
 
 
 def _likely_parts(
-    size: np.ndarray, row: int, free: np.ndarray, rate: np.ndarray | None
+    size: np.ndarray, row: int, free: np.ndarray, rate: np.ndarray | None, units: tuple[float, float]
 ) -> Iterator[np.ndarray]:
     totals = size.sum(axis=1)
     others = np.flatnonzero(free)
@@ -56,6 +56,10 @@ def _likely_parts(
     smaller = others[(size[others] <= size[row]).all(axis=1) & (totals[others] > 0)]
     if len(size) <= MOST_SEARCHED and len(smaller) > 1 and size.shape[1] >= 8:
         figures = size if rate is None else np.hstack([size, size * np.nan_to_num(rate)])
+        products = figures[:, -size.shape[1] :]
+        rounding = units[0] * np.sqrt(len(smaller)) if rate is None else units[1] * np.median(size[row])
+        if not _within_reach(products[smaller], products[row], rounding):
+            return
         chosen = _nonnegative_fit(figures[smaller].T, figures[row]) > 0.5
         # Rounding blurs the coefficients of the smallest parts, so try each in and out.
         for _ in range(5):
@@ -86,6 +90,16 @@ def _adds_up(
             return True
     # Flat or parallel series can add up by chance. A whole follows its parts' every move.
     return bool(np.nanmedian(abs(gap)) < _SHARE_OF_NOISE * np.mean(abs(moves - moves.mean())))
+
+
+def _within_reach(parts: np.ndarray, whole: np.ndarray, rounding: float) -> bool:
+    """Whether any combination of the parts comes near the whole. Most rows fail this quick test."""
+    known = ~np.isnan(parts.sum(axis=0) + whole)
+    if known.sum() <= len(parts):
+        return True
+    columns, target = parts[:, known].T, whole[known]
+    gap = target - columns @ np.linalg.lstsq(columns, target)[0]
+    return bool(np.median(abs(gap)) <= rounding + 0.01 * np.median(abs(target)))
 
 
 def _nonnegative_fit(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -126,6 +140,8 @@ def shares(parts: np.ndarray, whole: np.ndarray, prior: np.ndarray | None = None
 
 def is_mean_of(parts: np.ndarray, whole: np.ndarray, *, false_alarms: float = _FALSE_ALARMS) -> bool:
     """Whether the whole carries the parts' own noise, which a region of similar level would not."""
+    if not _within_reach(parts[:, -_RECENT:], whole[-_RECENT:], last_digit(whole)):
+        return False
     from scipy.special import fdtri
 
     weights = shares(parts, whole)[0]

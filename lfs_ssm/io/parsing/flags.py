@@ -69,7 +69,7 @@ def _flagged(table: Table, estimates: str, meaning: str) -> np.ndarray:
         sdmx = bool(_SDMX_COLUMNS.fullmatch(name_key(name)))
         rows |= np.array([*(_meaning(str(flag).strip(), sdmx) == meaning for flag in flags), False])[codes]
     cells = table.frame[estimates]
-    if not holds_numbers(cells):
+    if not holds_numbers(cells) and re.search("[bBmz]", "".join(map(str, cells.to_numpy(object)))):
         codes, values = distinct_cells(cells)
         lettered = {
             code: written.flag
