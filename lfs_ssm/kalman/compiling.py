@@ -1,9 +1,12 @@
-"""How the recursions are compiled, and how many threads their linear algebra gets."""
+"""How the recursions are compiled, and how they use threads."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from contextvars import copy_context
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
@@ -13,6 +16,10 @@ from threadpoolctl import ThreadpoolController
 from lfs_ssm.kalman.caching import keep_between_runs
 from lfs_ssm.messages import logger
 
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+_MOST_THREADS = 4
+"""Each holds the working memory of a task, and the parts that cannot be shared soon take over."""
 # Reordering lets loops vectorise. The flags that assume no NaN or infinity stay off.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 _OPTIONS: dict[str, Any] = {
@@ -73,3 +80,25 @@ def _controller() -> ThreadpoolController:
 def one_thread() -> AbstractContextManager[Any]:
     """The matrices are small, so more threads only add waiting; one also makes results repeatable."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+def in_threads(
+    work: Callable[[Task], Result], tasks: Iterable[Task], *, worthwhile: bool
+) -> Iterator[Result]:
+    """Like `map`, with a few tasks under way while the next is made. NUMBA_NUM_THREADS limits the threads.
+
+    Results come in order, so they do not depend on the number of threads.
+    """
+    threads = min(numba.config.NUMBA_NUM_THREADS, _MOST_THREADS)  # type: ignore[attr-defined]
+    if threads < 2 or not worthwhile:
+        yield from map(work, tasks)
+        return
+    under_way: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for task in tasks:
+            # The context carries NumPy's handling of floating-point errors.
+            under_way.append(pool.submit(copy_context().run, work, task))
+            if len(under_way) > threads:
+                yield under_way.popleft().result()
+        while under_way:
+            yield under_way.popleft().result()

@@ -44,19 +44,20 @@ NO_RECORD = Record()
 class Filter:
     """The variances P and the means A of some blocks' slots."""
 
-    def __init__(self, steps: Steps, blocks: int, slots: int, width: int) -> None:
-        self.steps, self.slots, self.width = steps, slots, width
-        self.P, self.A = (padded_zeros(blocks * slots + PENDING, columns) for columns in (slots, width))
-        # A step may name one slot many times.
-        self._room = room(int(np.diff(steps.start).max(initial=1)) + PENDING)
+    def __init__(self, steps: Steps, slots: np.ndarray, width: int, terms: int) -> None:
+        """`slots` has an entry for each block, and `terms` is the most that a step has."""
+        self.steps, self.slots, self.width = steps, int(slots.max()), width
+        self.origins = slots.cumsum() - slots
+        self.P, self.A = (padded_zeros(slots.sum() + PENDING, columns) for columns in (self.slots, width))
+        self._room = room(terms + PENDING)
 
     @classmethod
-    def of(cls, tape: Tape, blocks: int | None = None) -> "Filter":
-        return cls(tape.steps, blocks or tape.blocks, tape.slots, tape.columns.width)
+    def of(cls, tape: Tape, blocks: slice = slice(None)) -> "Filter":
+        return cls(tape.steps, tape.slots[blocks], tape.columns.width, tape.most_terms)
 
-    def by_block(self, matrix: np.ndarray, segment: Segment) -> np.ndarray:
-        """A view [block, slot, column] of a matrix that is laid out like P or A."""
-        return matrix[: len(segment.first) * self.slots].reshape(len(segment.first), self.slots, -1)
+    def by_block(self, matrix: np.ndarray) -> np.ndarray:
+        """A view [block, slot, column] of P or A, where all blocks have as many slots."""
+        return matrix[:-PENDING].reshape(len(self.origins), self.slots, -1)
 
     def run(
         self, segment: Segment, loaded: Numbers, *, keep_gains: bool = False, record: Record = NO_RECORD
@@ -65,7 +66,7 @@ class Filter:
         gains = padded_zeros(count, self.slots) if keep_gains else EMPTY
         output = Output(padded_zeros(count, self.width), np.empty(count), gains)
         filter_steps(
-            *(self.steps, segment.first, segment.last, self.slots, segment.output),
+            *(self.steps, segment.first, segment.last, self.origins, segment.output),
             *(loaded.coefficient, loaded.variance, self.P, self.A, *self._room),
             *(output.rows, output.variance, gains, *record),
         )
@@ -75,8 +76,6 @@ class Filter:
 
     def smooth(self, segment: Segment, loaded: Numbers) -> Output:
         """Filter a whole block from its start, then smooth its readings."""
-        self.P.fill(0.0)
-        self.A.fill(0.0)
         output = self.run(segment, loaded, keep_gains=True)
         smooth_steps(
             *(self.steps, segment.first[0], segment.last[0], segment.output, loaded.coefficient),
@@ -96,7 +95,7 @@ class Filter:
     ) -> None:
         """With P and A holding derivatives, take them back over a segment and fill in its part of `gradient`."""
         differentiate_steps(
-            *(self.steps, segment.first, segment.last, self.slots, segment.output, loaded.coefficient),
+            *(self.steps, segment.first, segment.last, self.origins, segment.output, loaded.coefficient),
             *(output.rows, output.variance, output.gains, *record, d_rows, self.P, self.A),
             *(padded_zeros(PENDING, self.slots), gradient.coefficient, gradient.variance),
         )

@@ -5,14 +5,15 @@ the common variables is a Schur complement of H. It leaves the mean and covarian
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from lfs_ssm.kalman.filtering import EMPTY, DegenerateError, Output
+from lfs_ssm.kalman.filtering import DegenerateError, Output
 from lfs_ssm.kalman.kernels.blas import add_products, divide, factorise, inverse
 from lfs_ssm.kalman.kernels.elimination import absorb, add_own_information, eliminate
-from lfs_ssm.kalman.tape import NONE, Segment, Tape
+from lfs_ssm.kalman.tape import NONE, Columns, Segment, Tape
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,16 @@ def root(variance: np.ndarray) -> np.ndarray:
     return np.asarray(np.triu(factor[:rank])[:, np.argsort(pivots)] * scale)
 
 
+class Known(NamedTuple):
+    """A copy of the information so far, for a `Posterior` to work in. `shared` covers the columns in use."""
+
+    columns: Columns
+    low: int
+    high: int
+    own: np.ndarray
+    shared: np.ndarray
+
+
 class Information:
     """H. `own[block]` has the rows of a block's own columns, and `shared` the upper triangle of the others."""
 
@@ -83,6 +94,10 @@ class Information:
         self.own = np.zeros((tape.blocks, self.columns.data - self.columns.own, self.columns.width))
         self.shared = np.zeros((self.columns.width, self.columns.width))
         self.low, self.high = self.columns.own, self.columns.data + 1
+
+    def known(self) -> Known:
+        used = slice(self.low, self.high)
+        return Known(self.columns, self.low, self.high, self.own.copy(), self.shared[used, used].copy())
 
     def add_own(self, segment: Segment, output: Output) -> np.ndarray:
         """Add a period's observations to `own` alone, and return their rows within the columns in use."""
@@ -123,24 +138,15 @@ class Posterior:
 
     The constraints are the first tilts of the tape, and `gap` is their mean before they bind. They are brought to
     zero, or to `allowed`: allowing the gap of other parameters isolates what the change does to the estimates.
-    `pending` are observations' rows that `information.shared` has yet to be given.
     """
 
     def __init__(
-        self,
-        information: Information,
-        constraints: Constraints | None = None,
-        allowed: np.ndarray | None = None,
-        *,
-        pending: np.ndarray = EMPTY,
+        self, known: Known, constraints: Constraints | None = None, allowed: np.ndarray | None = None
     ) -> None:
-        self.columns = columns = information.columns
-        self.low, self.high = low, high = information.low, information.high
+        self.columns, self.low, self.high, self.factor, H = columns, low, high, _, _ = known
         self.common, self.diffuse = slice(columns.data + 1, high), columns.trial - columns.own
-        self.factor, self.unidentified = information.own.copy(), np.zeros(columns.width, dtype=bool)
+        self.unidentified, left = np.zeros(columns.width, dtype=bool), columns.data + 1 - low
         eliminate(self.factor, columns.own, self.diffuse, np.uint64(low), np.uint64(high), self.unidentified)
-        H, left = information.shared[low:high, low:high].copy(), columns.data + 1 - low
-        add_products(H, 1.0, pending)
         add_products(H, -1.0, self.factor[:, : self.diffuse, low:high].reshape(-1, high - low))
         self.common_factor = _cholesky(H[left:, left:])
         self.cross = divide(H[:left, left:], self.common_factor)

@@ -12,7 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lfs_ssm.kalman.chunks import Chunks, Sweep
+from lfs_ssm.kalman.chunks import Batch, Chunks, Sweep
+from lfs_ssm.kalman.compiling import in_threads
 from lfs_ssm.kalman.filtering import NO_RECORD, Record
 from lfs_ssm.kalman.graph import ONE, Graph, Numbers
 from lfs_ssm.kalman.grouping import choose_layout
@@ -40,17 +41,21 @@ class Likelihood:
         if varying is None:
             varying = (graph.value != ONE) | (graph.second_value != ONE)
         terms = np.flatnonzero(np.append(varying, (False, False))[tape.term] & (tape.steps.source >= 0))
-        self._keeps_record = len(terms) * (tape.slots + chunks.width) < _RECORD_NUMBERS
-        row = np.full(len(tape.term), -1)
-        row[terms] = np.arange(len(terms)) if self._keeps_record else self._rank_in_segment(terms)
-        count = int(row.max(initial=0)) + 1
-        self._record = Record(row, padded_zeros(count, tape.slots), padded_zeros(count, chunks.width))
+        slots, width = int(tape.slots.max()), max(map(chunks.width, chunks.batches))
+        self._record, self._record_row = NO_RECORD, np.full(len(tape.term), -1)
+        if len(terms) * (slots + width) < _RECORD_NUMBERS:
+            self._record_row[terms] = np.arange(len(terms))
+            self._record = Record(
+                self._record_row, padded_zeros(len(terms), slots), padded_zeros(len(terms), width)
+            )
+        else:
+            self._record_row[terms] = self._rank_in_segment(terms)
         self.identified = 0
         """How many diffuse constants the data identified in the last evaluation."""
 
     def _rank_in_segment(self, terms: np.ndarray) -> np.ndarray:
         rank, start = np.empty(len(terms), dtype=int), self.tape.steps.start
-        for segment in (segment for batch in self._chunks.batches for segment in batch):
+        for segment in (segment for batch in self._chunks.batches for segment in batch.segments):
             ends = np.searchsorted(terms, start[[segment.first, segment.last]])
             own = np.concatenate([np.arange(first, last) for first, last in ends.T])
             rank[own] = np.arange(len(own))
@@ -59,18 +64,18 @@ class Likelihood:
     def value(self, numbers: Numbers) -> float:
         return self._forwards(self.tape.load(numbers), for_gradient=False)[0]
 
-    def _forwards(self, loaded: Numbers, *, for_gradient: bool) -> tuple[float, Posterior, list[Sweep]]:
-        information, recording = Information(self.tape), for_gradient and self._keeps_record
+    def _forwards(
+        self, loaded: Numbers, *, for_gradient: bool
+    ) -> tuple[float, Posterior, list[tuple[Batch, Sweep]]]:
+        information, record = Information(self.tape), self._record if for_gradient else NO_RECORD
         deviance, sweeps = 0.0, []
-        for sweep in self._chunks.sweeps(
-            loaded, information, keep_gains=recording, record=self._record if recording else NO_RECORD
+        for batch, sweep in self._chunks.sweeps(
+            loaded, information, keep_gains=record is not NO_RECORD, record=record
         ):
             deviance += sum(np.log(one.variance).sum() + len(one.variance) * LOG_2PI for one in sweep.outputs)
-            if not recording:
-                sweep.outputs.clear()
             if for_gradient:
-                sweeps.append(sweep)
-        posterior = Posterior(information)
+                sweeps.append((batch, sweep))
+        posterior = Posterior(information.known())
         pivots = posterior.factor.diagonal(axis1=1, axis2=2)
         self.identified = int(np.count_nonzero(pivots))
         pivots = np.append(pivots[pivots > 0], posterior.common_factor.diagonal())
@@ -90,27 +95,32 @@ class Likelihood:
         of_constants[:, :data, :data] += noise @ noise.mT
         u = chunks.column - data
         of_u = moment[1:, 1:] if np.array_equal(u, np.arange(1, len(moment))) else moment[np.ix_(u, u)]
-        for batch, sweep in enumerate(sweeps):
-            if sweep.P:
-                blocks = chunks.batches[batch][0].blocks
-                moments = self._moments(
-                    sweep, of_constants[blocks], with_shared[blocks].take(u, axis=2), of_u
-                )
-                self._backwards(batch, sweep, list(moments), loaded, gradient)
+
+        def differentiate(task: tuple[Batch, Sweep]) -> None:
+            batch, sweep = task
+            with_u = with_shared[batch.blocks].take(u, axis=2)
+            moments = list(self._moments(batch, sweep, of_constants[batch.blocks], with_u, of_u))
+            self._backwards(batch, sweep, moments, loaded, gradient)
+
+        list(in_threads(differentiate, sweeps, worthwhile=chunks.in_threads))
         return value, self.tape.unload(gradient, numbers)
 
     def _moments(
-        self, sweep: Sweep, of_constants: np.ndarray, constants_with_u: np.ndarray, of_u: np.ndarray
+        self,
+        batch: Batch,
+        sweep: Sweep,
+        of_constants: np.ndarray,
+        constants_with_u: np.ndarray,
+        of_u: np.ndarray,
     ) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         """For each chunk, with c = (s, u) and in the letters of `chunks`: E[cc'] and E[(N M c + f later) c'].
 
         Minus the rows times the first is the slope for the rows, and minus the second is the slope for M.
         """
-        chunks, blocks = self._chunks, len(of_constants)
-        carried, s = chunks.carried, chunks.lasting
+        chunks, blocks, carried, s = self._chunks, batch.count, batch.carried, batch.lasting
         of_s, s_with_u = np.zeros((blocks, s, s)), np.zeros((blocks, s, len(of_u)))
         of_s[:, carried:, carried:], s_with_u[:, carried:] = of_constants, constants_with_u
-        for chunk in range(len(sweep.P)):
+        for chunk in range(len(batch.segments)):
             first, last = chunks.edges[chunk : chunk + 2]
             own, s_with_later = s_with_u[:, :, : last - first], s_with_u[:, :, last - first :]
             moment = np.empty((blocks, s + last - first, s + last - first))
@@ -132,26 +142,31 @@ class Likelihood:
 
     def _backwards(
         self,
-        batch: int,
+        batch: Batch,
         sweep: Sweep,
         moments: list[tuple[np.ndarray, np.ndarray | None]],
         loaded: Numbers,
         gradient: Numbers,
     ) -> None:
-        chunks = self._chunks
-        derivatives, kalman = chunks.new_filter(), None if sweep.outputs else chunks.new_filter()
+        chunks, record = self._chunks, self._record
+        derivatives = chunks.new_filter(batch)
+        if refiltering := record is NO_RECORD:
+            terms = self.tape.steps.start[[batch.segments[0].first[0], batch.segments[-1].last[-1]]]
+            count = int(self._record_row[slice(*terms)].max(initial=0)) + 1
+            record = Record(
+                self._record_row, padded_zeros(count, batch.slots), padded_zeros(count, derivatives.width)
+            )
+            kalman = chunks.new_filter(batch)
         for chunk, (moment, with_future) in reversed(list(enumerate(moments))):
-            segment, width = chunks.batches[batch][chunk], moment.shape[1]
-            if kalman is None:
-                output = sweep.outputs[chunk]
-            else:
+            output, width = sweep.outputs[chunk], moment.shape[1]
+            if refiltering:
                 kalman.P[...] = sweep.P[chunk]
-                output = chunks.filter(kalman, segment, loaded, True, self._record)
-            d_rows = padded_zeros(len(output.rows), chunks.width)
-            for block, rows in enumerate(chunks.observed_rows(batch, chunk)):
+                output = chunks.filter(batch, chunk, kalman, loaded, True, record)
+            d_rows = padded_zeros(len(output.rows), derivatives.width)
+            for block, rows in enumerate(batch.observed_rows[chunk]):
                 np.matmul(output.rows[rows, :width], moment[block], out=d_rows[rows, :width])
             np.negative(d_rows, out=d_rows)
             derivatives.A.fill(0.0)
             if with_future is not None:
-                derivatives.by_block(derivatives.A, segment)[:, : chunks.carried, :width] = -with_future
-            derivatives.run_backwards(segment, loaded, output, self._record, d_rows, gradient)
+                derivatives.by_block(derivatives.A)[:, : batch.carried, :width] = -with_future
+            derivatives.run_backwards(batch.segments[chunk], loaded, output, record, d_rows, gradient)

@@ -28,7 +28,7 @@ def to_matrices(
     """The matrices, and each probe's loadings on its period's states and intercept, all multiplied by `unit`."""
     tape = make_tape(Layout(graph, apart=False), readings=probes)
     segments = tape.by_period()
-    steps, loaded, slots, width = tape.steps, tape.load(numbers), tape.slots, tape.columns.width
+    steps, loaded, slots, width = tape.steps, tape.load(numbers), int(tape.slots[0]), tape.columns.width
     periods, states = len(segments), slots + width - 1
     series = max(segment.observed.stop for segment in segments)
     y, H = np.full((periods, series), np.nan), np.zeros((periods, series, series))

@@ -1,23 +1,38 @@
 """Estimates from the data up to each period."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from lfs_ssm.kalman.filtering import Filter
+from lfs_ssm.kalman.chunks import Chunks
+from lfs_ssm.kalman.compiling import in_threads
+from lfs_ssm.kalman.filtering import Filter, Output
 from lfs_ssm.kalman.graph import TRIAL, Graph, Numbers
 from lfs_ssm.kalman.grouping import choose_layout
-from lfs_ssm.kalman.information import Constraints, Information, Posterior, Solution
+from lfs_ssm.kalman.information import Constraints, Information, Known, Posterior, Solution
 from lfs_ssm.kalman.kernels.blas import add_products
 from lfs_ssm.kalman.kernels.steps import ASSIGN
-from lfs_ssm.kalman.tape import NONE, make_tape
+from lfs_ssm.kalman.tape import NONE, Segment, make_tape
 
+_FEW_PERIODS = 3
+_MANY_COLUMNS = 300
+"""With fewer, a period's work is mostly in Python, which threads cannot share."""
 Decision = Callable[[int, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """(period, score, within, spread) -> states of that period, each named once, and the variance to add to each.
 
 The trial shifts come in the order of their variables, and their information is diag(within) - spread spread'.
 Only that difference has a meaning. `spread` has at most as many columns as rows.
 """
+
+
+class _Period(NamedTuple):
+    segment: Segment
+    output: Output
+    probes: np.ndarray
+    target: np.ndarray  # for each reading, its place among the probes
+    known: Known
+    allowed: np.ndarray | None
 
 
 class RealTime:
@@ -32,34 +47,54 @@ class RealTime:
         apart: bool | None = None,
         split: bool | None = None,
     ) -> None:
-        layout = choose_layout(graph, tilts=len(constrained), real_time_probes=len(probes), apart=apart)
-        self._tape = make_tape(layout, tilts=constrained, readings=probes)
-        self._count, self._segments = len(probes), self._tape.by_period()
+        first = int(graph.time[probes].min()) if len(probes) else 0
+        # A few periods at the end cost little beside the chunks that lead up to them.
+        is_late = graph.time.max() - first < _FEW_PERIODS
+        layout = choose_layout(
+            graph, tilts=len(constrained), real_time_probes=None if is_late else len(probes), apart=apart
+        )
+        self._tape = tape = make_tape(layout, tilts=constrained, readings=probes)
+        self._before = Chunks(tape, until=first) if first and layout.apart else None
+        self._count, self._segments = len(probes), tape.by_period()[first if self._before else 0 :]
         self._targets = [
-            np.unique(self._tape.step_variable[segment.row_step[segment.read]], return_inverse=True)
+            np.unique(tape.step_variable[segment.row_step[segment.read]], return_inverse=True)
             for segment in self._segments
         ]
 
-    def _periods(
-        self, numbers: Numbers, constraints: Constraints | None, gaps: list[np.ndarray] | None
-    ) -> Iterator[tuple[np.ndarray, Posterior, tuple[np.ndarray, np.ndarray]]]:
-        """Each period's probes, its posterior, and the probes' rows and variances given the columns."""
+    def _periods(self, numbers: Numbers, gaps: list[np.ndarray] | None) -> Iterator[_Period]:
         tape, allowed = self._tape, iter(gaps or ())
         loaded, kalman, information = tape.load(numbers), Filter.of(tape), Information(tape)
+        if self._before:
+            self._before.catch_up(loaded, kalman, information)
         for segment, (probes, target) in zip(self._segments, self._targets, strict=True):
             output = kalman.run(segment, loaded)
             information.add(segment, output)
             if len(probes):
-                posterior = Posterior(information, constraints, next(allowed, None))
-                total = np.zeros((len(probes), tape.columns.width)), np.zeros(len(probes))
-                posterior.add_parts(tape, segment, output, target, total)
-                yield probes, posterior, total
+                yield _Period(segment, output, probes, target, information.known(), next(allowed, None))
+
+    def _estimates(
+        self,
+        numbers: Numbers,
+        constraints: Constraints | None,
+        gaps: list[np.ndarray] | None,
+        estimate: Callable[[Posterior, np.ndarray, np.ndarray], np.ndarray],
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each period's probes, their estimates and the gap. The filter does not wait for them."""
+        columns = self._tape.columns
+
+        def solve(period: _Period) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            posterior = Posterior(period.known, constraints, period.allowed)
+            total = np.zeros((len(period.probes), columns.width)), np.zeros(len(period.probes))
+            posterior.add_parts(self._tape, period.segment, period.output, period.target, total)
+            return period.probes, estimate(posterior, *total), posterior.gap
+
+        return in_threads(solve, self._periods(numbers, gaps), worthwhile=columns.width > _MANY_COLUMNS)
 
     def run(self, numbers: Numbers, constraints: Constraints | None = None) -> Solution:
         estimates, gaps = np.zeros((5, self._count)), []
-        for probes, posterior, total in self._periods(numbers, constraints, None):
-            estimates[:, probes] = posterior.estimates(*total)
-            gaps.append(posterior.gap)
+        for probes, found, gap in self._estimates(numbers, constraints, None, Posterior.estimates):
+            estimates[:, probes] = found
+            gaps.append(gap)
         return Solution.of(estimates, gaps)
 
     def means(
@@ -67,8 +102,8 @@ class RealTime:
     ) -> np.ndarray:
         """The means alone, with the constraints allowed the `gaps` of another solution."""
         mean = np.zeros(self._count)
-        for probes, posterior, total in self._periods(numbers, constraints, gaps):
-            mean[probes] = posterior.means(*total)
+        for probes, found, _ in self._estimates(numbers, constraints, gaps, Posterior.means):
+            mean[probes] = found
         return mean
 
 
@@ -99,8 +134,9 @@ class ShiftMonitor:
             live = (kalman.P, kalman.A[:, : information.high], information.own)
             before = [array.copy() for array in live]
             rows = information.add_own(segment, kalman.run(segment, loaded))
-            posterior = Posterior(information, pending=rows)
-            widened, extra = decide(segment.span, *posterior.trial_shifts(*self._trial_place))
+            known = information.known()
+            add_products(known.shared, 1.0, rows)
+            widened, extra = decide(segment.span, *Posterior(known).trial_shifts(*self._trial_place))
             if len(widened):
                 added[widened] = extra
                 loaded.variance[self._step_of[widened]] += extra

@@ -5,21 +5,26 @@ columns adds comes from the response of the smoothed means to a square root of t
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from lfs_ssm.kalman.chunks import Chunks
-from lfs_ssm.kalman.filtering import Filter, Output
-from lfs_ssm.kalman.graph import DIFFUSE, ONE, Graph, Numbers
+from lfs_ssm.kalman.compiling import in_threads
+from lfs_ssm.kalman.filtering import EMPTY, Filter, Output
+from lfs_ssm.kalman.graph import DIFFUSE, OBSERVED, ONE, Graph, Numbers
 from lfs_ssm.kalman.grouping import choose_layout
 from lfs_ssm.kalman.information import Constraints, Posterior, Solution
 from lfs_ssm.kalman.kernels.elimination import absorb
 from lfs_ssm.kalman.kernels.responses import add_up_probes, smooth_means
 from lfs_ssm.kalman.kernels.steps import ASSIGN, group
 from lfs_ssm.kalman.kernels.vectors import padded_zeros
+from lfs_ssm.kalman.realtime import RealTime
 from lfs_ssm.kalman.tape import NONE, Segment, Tape, make_tape
 
+_FARTHEST = 26
+"""Reading probes of more periods than this together would take too many slots."""
 _DIRECTIONS = 32
 """Responses are found for this many directions at a time: four vectors, which the row operations do best."""
 
@@ -43,8 +48,10 @@ class _Probes:
         edges = np.searchsorted(tape.step_block, np.arange(tape.blocks + 1)).tolist()
         touched = np.unique(tape.step_block[self.step_row >= 0]).tolist()
         self.ranges = [(block, edges[block], edges[block + 1]) for block in touched]
-        self.term_row = np.where(tape.steps.source < 0, tape.slots - 1 - tape.steps.source, tape.steps.source)
-        writing = np.concatenate([segment.row_step for batch in chunks.batches for segment in batch])
+        self.term_row = np.where(
+            tape.steps.source < 0, tape.slots.max() - 1 - tape.steps.source, tape.steps.source
+        )
+        writing = np.concatenate([segment.row_step for batch in chunks.batches for segment in batch.segments])
         self.output = np.zeros(len(tape.step_block), dtype=np.int64)
         self.output[writing] = np.arange(len(writing))
 
@@ -63,14 +70,14 @@ class _Responses:
         self._probes, self._tape = probes, chunks.tape
         self._loaded, self._coefficient = chunks.tape.load(numbers), numbers.coefficient.take(probes.term)
         information, outputs = chunks.inform(self._loaded, keep_gains=True)
-        self.posterior = Posterior(information, constraints, allowed)
+        self.posterior = Posterior(information.known(), constraints, allowed)
         self._regression = self.posterior.own_regression()[0]
-        self._filtered = _joined(outputs, chunks.tape.slots)
+        self._filtered = _joined(outputs, int(chunks.tape.slots.max()))
 
     def _values(self, constants: np.ndarray, values: np.ndarray) -> None:
         """Fill the table of variables, with a column for each row of `constants`."""
         probes, tape, count = self._probes, self._tape, len(constants)
-        slots, columns, width = tape.slots, tape.columns, values.shape[1]
+        slots, columns, width = int(tape.slots.max()), tape.columns, values.shape[1]
         own = (self._regression.reshape(-1, columns.width) @ constants.T).reshape(tape.blocks, -1, count)
         values[probes.constant_row, :count] = own[probes.constant_place]
         values[probes.constant_row, count:] = 0.0
@@ -104,20 +111,26 @@ class _Responses:
 
     def sum_of_squares(self, directions: np.ndarray) -> np.ndarray:
         probes = self._probes
-        values, total = padded_zeros(probes.rows, _DIRECTIONS), np.zeros(len(probes.start) - 1)
-        for first in range(0, len(directions), _DIRECTIONS):
+
+        def of_some(first: int) -> np.ndarray:
+            values, total = padded_zeros(probes.rows, _DIRECTIONS), np.zeros(len(probes.start) - 1)
             self._values(directions[first : first + _DIRECTIONS], values)
             add_up_probes(
                 probes.start, probes.row, self._coefficient, values, padded_zeros(1, _DIRECTIONS), total
             )
-        return total
+            return total
+
+        parts = in_threads(of_some, range(0, len(directions), _DIRECTIONS), worthwhile=probes.rows > 2000)
+        return sum(parts, np.zeros(len(probes.start) - 1))
 
 
 def _joined(outputs: list[Output], slots: int) -> Output:
     variance = np.concatenate([np.empty(0), *(output.variance for output in outputs)])
-    gains = padded_zeros(len(variance), slots)
-    np.concatenate([gains[:0], *(output.gains for output in outputs)], out=gains)
-    return Output(gains[:0], variance, gains)
+    gains, top = padded_zeros(len(variance), slots), 0
+    for output in outputs:
+        gains[top : top + len(output.gains), : output.gains.shape[1]] = output.gains
+        top += len(output.gains)
+    return Output(EMPTY, variance, gains)
 
 
 class Smoother:
@@ -132,6 +145,19 @@ class Smoother:
     ) -> None:
         self._graph, self._probes, self._constrained = graph, probes, constrained
         self._layout = choose_layout(graph, tilts=len(constrained), apart=apart)
+
+    @cached_property
+    def _at_the_end(self) -> RealTime | None:
+        """Probes that come after all that is known need no smoothing. Read together, they need one posterior."""
+        graph, time = self._graph, self._graph.time.copy()
+        if not (self._layout.apart and len(self._probes)):
+            return None
+        first = time[self._probes].min()
+        known_until = max(time[graph.kind == OBSERVED].max(initial=0), time[self._constrained].max(initial=0))
+        if first < known_until or time.max() - first > _FARTHEST:
+            return None
+        time[self._probes] = time.max()
+        return RealTime(replace(graph, time=time), self._probes, constrained=self._constrained, apart=True)
 
     @cached_property
     def _chunks(self) -> Chunks:
@@ -149,11 +175,14 @@ class Smoother:
     def _given_shared(self, numbers: Numbers, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         """The probes' means and variances with the tilts and the common variables at zero."""
         (tape, segments), columns = self._readings, posterior.columns
-        loaded, kalman, width = tape.load(numbers), Filter.of(tape, 1), tape.columns.width
+        loaded, width = tape.load(numbers), tape.columns.width
         factor = np.ascontiguousarray(posterior.factor[:, :, columns.own : columns.data + 1])
         rows, variance = np.zeros((len(self._probes), width)), np.zeros(len(self._probes))
         for segment in segments:
-            output, steps = kalman.smooth(segment, loaded), segment.row_step[segment.read]
+            output, steps = (
+                Filter.of(tape, segment.blocks).smooth(segment, loaded),
+                segment.row_step[segment.read],
+            )
             absorb(
                 *(output.rows[segment.read], output.variance[segment.read], tape.step_block[steps]),
                 *(
@@ -170,8 +199,10 @@ class Smoother:
         return rows[:, -1], variance
 
     def run(self, numbers: Numbers, constraints: Constraints | None = None) -> Solution:
+        if self._at_the_end:
+            return self._at_the_end.run(numbers, constraints)
         if not len(self._chunks.column):
-            posterior = Posterior(self._chunks.inform(self._chunks.tape.load(numbers))[0])
+            posterior = Posterior(self._chunks.inform(self._chunks.tape.load(numbers))[0].known())
             mean, variance = self._given_shared(numbers, posterior)
             estimates = [mean, mean, variance, variance, np.zeros(len(mean))]
         else:
@@ -193,6 +224,8 @@ class Smoother:
         self, numbers: Numbers, constraints: Constraints | None = None, gaps: list[np.ndarray] | None = None
     ) -> np.ndarray:
         """The means alone, which is much quicker. Unidentified ones are arbitrary."""
+        if self._at_the_end:
+            return self._at_the_end.means(numbers, constraints, gaps)
         responses = _Responses(self._sums, self._chunks, numbers, constraints, gaps[0] if gaps else None)
         return np.asarray(responses.means(responses.posterior.constants[None])[0])
 
@@ -217,6 +250,6 @@ class Smoother:
             moved[known.columns.of_tilt] = tape.columns.of_tilt[:count]
             information.shared[np.ix_(moved, moved)] = known.shared
             information.own[:, :, moved] = known.own
-            return Posterior(information, constraints).covariance(count + np.arange(len(probes)))
+            return Posterior(information.known(), constraints).covariance(count + np.arange(len(probes)))
 
         return covariance

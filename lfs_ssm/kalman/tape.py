@@ -10,6 +10,7 @@ kept *apart*: given them, blocks are independent and each has its own small filt
 variables are *shared* by all blocks. The columns in use grow outwards with time, so they are always one range.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -67,7 +68,8 @@ class Tape:
     columns: Columns
     blocks: int
     periods: int
-    slots: int
+    slots: np.ndarray  # of each block
+    most_terms: int  # in one step
     block: np.ndarray  # of each variable
     step_block: np.ndarray
     step_time: np.ndarray
@@ -90,25 +92,26 @@ class Tape:
         )
 
     def by_period(self) -> list[Segment]:
-        return self.cut(np.arange(self.periods), self.blocks)[0]
+        return self.cut(np.arange(self.periods), [0, self.blocks])[0]
 
     def by_block(self) -> list[Segment]:
-        return [segment for (segment,) in self.cut(np.zeros(self.periods, dtype=int), 1)]
+        return [segment for (segment,) in self.cut(np.zeros(self.periods, dtype=int), range(self.blocks + 1))]
 
-    def cut(self, span_of_period: np.ndarray, together: int) -> list[list[Segment]]:
-        """Segments [batch of `together` blocks][span]."""
-        spans, batches = int(span_of_period[-1]) + 1, -(-self.blocks // together)
+    def cut(self, span_of_period: np.ndarray, batch_edges: Sequence[int]) -> list[list[Segment]]:
+        """Segments [batch of blocks][span]."""
+        spans, batches = int(span_of_period[-1]) + 1, len(batch_edges) - 1
+        batch_of_block = np.repeat(np.arange(batches), np.diff(batch_edges))
         span = span_of_period[self.step_time]
         edges = np.searchsorted(self.step_block * spans + span, np.arange(self.blocks * spans + 1))
         first, last = (bound.reshape(self.blocks, spans).T.copy() for bound in (edges[:-1], edges[1:]))
         writing = np.flatnonzero(self.steps.action != ASSIGN)
-        segment = self.step_block[writing] // together * spans + span[writing]
+        segment = batch_of_block[self.step_block[writing]] * spans + span[writing]
         start, order = group(3 * segment + self.steps.action[writing] - OBSERVE, 3 * batches * spans)
         row_step, output = writing[order], np.zeros(len(span), dtype=np.int64)
         output[row_step] = np.arange(len(order)) - start[3 * segment[order]]
 
         def describe(batch: int, span: int) -> Segment:
-            blocks = slice(batch * together, min((batch + 1) * together, self.blocks))
+            blocks = slice(batch_edges[batch], batch_edges[batch + 1])
             top, *ends = start[3 * (batch * spans + span) :][:4].tolist()
             observed, tilted, read = (end - top for end in ends)
             return Segment(
@@ -280,12 +283,15 @@ def make_tape(
     time, every_period = graph.time[draft.variable], np.arange(graph.time.max() + 1)
     low = columns.own - np.searchsorted(columns.time[: columns.own][::-1], every_period, "right")
     high = columns.own + np.searchsorted(columns.time[columns.own :], every_period, "right")
+    slots = np.ones(layout.blocks, dtype=np.int64)
+    np.maximum.at(slots, draft.block, size)
     return Tape(
         steps=Steps(draft.action, place, size, low[time], high[time], start, draft.source),
         columns=columns,
         blocks=layout.blocks,
         periods=len(every_period),
-        slots=int(size.max(initial=1)),
+        slots=slots,
+        most_terms=int(np.diff(start).max(initial=1)),
         block=layout.block,
         step_block=draft.block,
         step_time=time,

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numba
 import numpy as np
 import pytest
 
@@ -28,7 +29,7 @@ def apart(request, monkeypatch):
     return request.param != "as one"
 
 
-@pytest.fixture(params=[1, 3], ids=["one common series", "three"])
+@pytest.fixture(params=[1, 12], ids=["one common series", "twelve"])
 def case(request):
     return random_graph(request.param, series=request.param, periods=20)
 
@@ -98,6 +99,39 @@ def test_real_time(case, apart):
         close(
             others[now], theirs.mean[probes] - theirs.gain(probes, bound) @ (theirs.mean - dense.mean)[bound]
         )
+
+
+@pytest.mark.parametrize("first", [1, 17, 19])
+def test_late_probes_give_what_a_whole_pass_does(case, apart, first):
+    constraints, other = Constraints(case.constrained, case.error), moved(case.numbers, 1, 0.05)
+    results = []
+    for solver, probes in (
+        (RealTime, case.probes),
+        (Smoother if first == 19 else RealTime, case.probes[:, first:]),
+    ):
+        passing = solver(case.graph, probes.ravel(), constrained=case.constrained, apart=apart)
+        found = passing.run(case.numbers, constraints)
+        arrays = [
+            found.mean,
+            found.variance,
+            found.unconstrained_mean,
+            passing.means(other, constraints, found.gaps),
+        ]
+        results.append(np.reshape(arrays, (4, *probes.shape)))
+    close(results[1], results[0][:, :, first:])
+
+
+def test_threads_change_no_digit(monkeypatch):
+    case, results = random_graph(0, blocks=40, periods=170, series=1), []
+    monkeypatch.setattr(chunks, "_BATCH_NUMBERS", 20_000)
+    constraints = Constraints(case.constrained, case.error)
+    for threads in (1, 3):
+        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
+        results.append([Likelihood(case.graph).gradient(case.numbers)[1].variance])
+        for solver, probes in ((Smoother, case.probes), (RealTime, case.probes[:, -9:])):
+            passing = solver(case.graph, probes.ravel(), constrained=case.constrained)
+            results[-1].append(passing.run(case.numbers, constraints).variance)
+    np.testing.assert_array_equal(*map(np.concatenate, results))
 
 
 @pytest.mark.parametrize("apart", [False, True])

@@ -5,7 +5,7 @@ for each constant), F an innovation variance, and r and N the smoothing cumulant
 that g = P z, a = z'A and F = z'g + its own variance; a term on a column adds its coefficient to that entry of a.
 `which` and `weight` are room for a list of rows to combine.
 
-A call runs the steps `first[b]` to `last[b]` of several blocks. Block b has `slots` rows of P and A from b * slots on.
+A call runs the steps `first[b]` to `last[b]` of several blocks. Block b has the rows of P and A from `origins[b]` on.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ def filter_steps(
     steps: Steps,
     first: np.ndarray,
     last: np.ndarray,
-    slots: int,
+    origins: np.ndarray,
     output: np.ndarray,
     coefficient: np.ndarray,
     variance: np.ndarray,
@@ -58,7 +58,7 @@ def filter_steps(
             if block == len(first):
                 return
             step = first[block]
-        origin, n, low, high = block * slots, size[step], lows[step], highs[step]
+        origin, n, low, high = origins[block], size[step], lows[step], highs[step]
         if step == first[block] and block and (low > lows[last[block] - 1] or high < highs[last[block] - 1]):
             # The block before has left numbers in columns that this one has yet to reach.
             for q in range(queue, len(A)):
@@ -197,7 +197,7 @@ def differentiate_steps(
     steps: Steps,
     first: np.ndarray,
     last: np.ndarray,
-    slots: int,
+    origins: np.ndarray,
     output: np.ndarray,
     coefficient: np.ndarray,
     rows: np.ndarray,
@@ -236,7 +236,7 @@ def differentiate_steps(
                 return
             step = last[block]
         step -= 1
-        origin, n, low, high, out = block * slots, size[step], lows[step], highs[step], output[step]
+        origin, n, low, high, out = origins[block], size[step], lows[step], highs[step], output[step]
         if action[step] == ASSIGN:
             work, slot = queue, place[step]
             d_f = d_P[origin + slot, slot]
