@@ -35,7 +35,7 @@ def _error_block():
     return transition, np.diag(np.append(INNOVATION, np.zeros(len(states) - 6)))
 
 
-def statsmodels_filter(survey):
+def statsmodels_filter(survey, exact=True):
     """A region's states: level, slope, 11 seasonal, 5 biases (all diffuse), the irregular, then the errors."""
     regions, periods, _ = survey.estimate.shape
     error_transition, error_variance = _error_block()
@@ -65,7 +65,7 @@ def statsmodels_filter(survey):
     diffuse = np.arange(regions * size) % size < 18
     order, count = np.argsort(~diffuse, kind="stable"), int(diffuse.sum())
     initial = Initialization(regions * size)
-    initial.set((0, count), "diffuse")
+    initial.set((0, count), "diffuse" if exact else "approximate_diffuse")
     initial.set((count, regions * size), "known", stationary_cov=start[np.ix_(~diffuse, ~diffuse)])
     model = KalmanFilter(6 * regions, regions * size, 10 * regions, initialization=initial)
     model.bind(np.asfortranarray(survey.estimate.transpose(0, 2, 1).reshape(-1, periods)))

@@ -1,19 +1,21 @@
-"""Times the likelihood and whole fits on simulated surveys, beside statsmodels on the same model and data.
+"""Times whole commands on simulated surveys, as multiples of one likelihood in statsmodels.
 
-    python benchmarks/speed.py                 everything, in about five minutes
-    python benchmarks/speed.py likelihood      or: periods, fit, command
+    python benchmarks/speed.py                 everything, in about twenty minutes
+    python benchmarks/speed.py commands        or: long, wide, start, likelihood
 
-Times are the least of several runs, in CPU seconds on one thread. Each row runs in a process of its own, whose
-peak memory is reported.
+The baseline is the paper's model of 10 regions, 6 panels and 240 months, with the quickest of statsmodels' starts and
+filters. Each command runs in a process of its own, and the baseline is timed again just before it, because a shared
+machine's speed drifts. With --cpu, times are the processor's, summed over threads, and not the clock's.
 """
 
-import json
+import argparse
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
@@ -29,8 +31,17 @@ from lfs_ssm.messages import collect_notices
 from lfs_ssm.simulate import AutoregressiveErrors, Simulator, StructuralTruth
 from lfs_ssm.structural.search.fitting import prepare
 
+# A child's peak memory counts its parent's at the fork, so a small process starts the command and measures it.
+MEASURE = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+print(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+sys.exit(status != 0)
+"""
 
-def simulated(regions, periods=240, start="2000-01"):
+
+def simulated(regions, periods=240, start="1976-01", rotation="6"):
     random, names = np.random.default_rng(regions), [f"Simulated {i:03}" for i in range(regions)]
 
     def each(low, high):
@@ -48,137 +59,180 @@ def simulated(regions, periods=240, start="2000-01"):
         irregular_sd=0.07,
         correlations={"level": 0.5, "slope": 0.25, "seasonal": 0.8, "irregular": 0.1},
     )
-    return Simulator(truth, AutoregressiveErrors(se=each(1, 3), se_noise=0.1), rotation="6").run(0).survey
+    errors = AutoregressiveErrors(se=each(1, 3), se_noise=0.1)
+    return Simulator(truth, errors, rotation=rotation).run(0).survey
 
 
-def least(function, budget=1.5):
+def least(function, clock, budget=1.5):
     times = []
     while len(times) < 2 or sum(times) < budget:
-        start = time.process_time()
+        start = clock()
         function()
-        times.append(time.process_time() - start)
+        times.append(clock() - start)
     return min(times)
 
 
-def likelihood(regions, periods=240, start="2000-01", peer=False):
-    survey, paper = simulated(regions, periods, start), Model.paper().replace(design_se="given")
-    result = {}
-    for name, model in (("paper", paper), ("default", Model())):
+@cache
+def quickest_peer(regions):
+    """statsmodels' likelihood, once it has agreed with ours."""
+    survey = simulated(regions)
+    ours = Model.paper().replace(design_se="given", fixed=fixed_parameters(regions)).fit(survey).loglik
+    times = {}
+    for exact in (True, False):
+        for univariate in (True, False):
+            theirs, diffuse = statsmodels_filter(survey, exact=exact)
+            theirs.filter_univariate = univariate
+            start = time.process_time()
+            value = theirs.loglike() + diffuse * np.log(2 * np.pi) / 2
+            times[theirs.loglike] = time.process_time() - start
+            if exact and abs(value / ours - 1) > 1e-8:
+                raise SystemExit(f"The likelihoods differ: {ours} and {value}.")
+    return min(times, key=times.get)
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    baseline: float
+    megabytes: float
+
+    @property
+    def likelihoods(self):
+        return self.seconds / self.baseline
+
+    def row(self, name):
+        return [
+            name,
+            f"{self.seconds:.1f}",
+            f"{self.baseline:.2f}",
+            f"{self.likelihoods:.1f}",
+            f"{self.megabytes:.0f}",
+        ]
+
+
+class Bench:
+    def __init__(self, folder, cpu):
+        self.folder, self.cpu, self.clock = folder, cpu, time.process_time if cpu else time.perf_counter
+        self.warm = False
+
+    def command(self, *arguments, **environment):
+        baseline = least(quickest_peer(10), self.clock)
+        done = subprocess.run(
+            [sys.executable, "-c", MEASURE, sys.executable, "-m", "lfs_ssm", *map(str, arguments)],
+            capture_output=True,
+            text=True,
+            env=os.environ | environment,
+        )
+        if done.returncode:
+            raise SystemExit(done.stderr)
+        wall, cpu, memory = map(float, done.stdout.split())
+        return Cost(
+            cpu if self.cpu else wall, baseline, memory / (2**20 if sys.platform == "darwin" else 2**10)
+        )
+
+    def written(self, table):
+        path = Path(tempfile.mkdtemp(dir=self.folder)) / "simulated.csv"
+        write_csv(table, path)
+        return path
+
+    def fit(self, table, *options, **environment):
+        """The cost, and the release's folder."""
+        if not self.warm:
+            self.warm = True
+            self.fit(simulated(6, 60).table, "--rotation", "6")
+        path = self.written(table)
+        return self.command(
+            "fit", path, "--out", path.parent / "out", *options, **environment
+        ), path.parent / "out"
+
+
+def cost_table(costs):
+    header = ["Command", "Seconds", "Baseline, seconds", "Likelihoods", "Peak MB"]
+    return markdown_table(header, [cost.row(name) for name, cost in costs.items()])
+
+
+def commands(bench):
+    shapes = ((10, 240), (5, 240), (50, 240), (25, 120))
+    costs = {shape: bench.fit(simulated(*shape).table, "--rotation", "6")[0] for shape in shapes}
+    table = simulated(25, 481).table
+    is_new = table["period"] == table["period"].max()
+    costs[25, 480], out = bench.fit(table[~is_new], "--rotation", "6")
+    update = bench.command("update", out, bench.written(table[is_new]), "--no-report")
+    targets = {
+        "`fit`, 10 regions x 240 months, in likelihoods": (costs[10, 240].likelihoods, 2.5),
+        "`fit`, 25 regions: 480 months over 120": (
+            costs[25, 480].likelihoods / costs[25, 120].likelihoods,
+            5,
+        ),
+        "`update` of those 480 months, in likelihoods": (update.likelihoods, 2),
+        "`fit`, 240 months: 50 regions over 5": (costs[50, 240].likelihoods / costs[5, 240].likelihoods, 10),
+    }
+    named = {"`fit`, {} regions x {} months".format(*shape): costs[shape] for shape in sorted(costs)}
+    rows = [[name, f"{found:.1f}", f"{target:g}"] for name, (found, target) in targets.items()]
+    return "\n\n".join(
+        (
+            cost_table(named | {"`update --no-report` of 25 x 480 by a month": update}),
+            markdown_table(["Ratio", "Measured", "Aim"], rows),
+        )
+    )
+
+
+def long(bench):
+    cost, _ = bench.fit(simulated(51, 576, rotation="4-8-4").table, "--rotation", "4-8-4")
+    return cost_table({"`fit`, 51 regions x 8 panels x 576 months": cost})
+
+
+def wide(bench):
+    costs = {}
+    for regions in (300, 1000, 3000):
+        table = simulated(regions, 120).table.query("panel == 1").drop(columns="panel")
+        costs[f"`fit --no-report`, {regions:,} regions x 120 months"] = bench.fit(table, "--no-report")[0]
+    return cost_table(costs)
+
+
+def start(bench):
+    table, empty = simulated(6, 60).table, {"NUMBA_CACHE_DIR": str(bench.folder / "cache")}
+    first, second = (bench.fit(table, "--rotation", "6", **empty)[0] for _ in range(2))
+    name = "`fit`, 6 regions x 60 months"
+    return cost_table({"`--help`": bench.command("--help"), f"{name}, compiling": first, name: second})
+
+
+def likelihood(bench):
+    def times(model, survey):
         system, space = prepare(model, survey)
         parameters = space.natural(np.zeros(space.size))[0]
-        result[name] = least(lambda: system.loglik(parameters))  # noqa: B023
-        result[f"{name} gradient"] = least(lambda: system.gradient(parameters, list(space.free)))  # noqa: B023
-        result[f"{name} solver"] = "split" if system.solver.split else "joint"
-        if name == "paper":
-            result["memory"] = peak_megabytes()
-    if peer:
-        ours = paper.replace(fixed=fixed_parameters(regions)).fit(survey).loglik
-        theirs, diffuse = statsmodels_filter(survey)
-        theirs.filter_univariate = True
-        value = theirs.loglike() + diffuse * np.log(2 * np.pi) / 2
-        if abs(value / ours - 1) > 1e-8:
-            raise SystemExit(f"The likelihoods differ: {ours} and {value}.")
-        result["statsmodels"] = least(theirs.loglike)
-        theirs.filter_univariate = False
-        result["statsmodels"] = min(result["statsmodels"], least(theirs.loglike))
-    return result
+        value = least(lambda: system.loglik(parameters), bench.clock, 0.5)
+        gradient = least(lambda: system.gradient(parameters, list(space.free)), bench.clock, 0.5)
+        return [f"{1000 * value:,.1f}", f"{1000 * gradient:,.1f}"]
+
+    rows, paper = [], Model.paper().replace(design_se="given")
+    for regions, periods in ((1, 240), (4, 240), (10, 240), (51, 240), (10, 2400)):
+        survey = simulated(regions, periods, "1900-01")
+        with_peer = regions <= 10 and periods == 240
+        peer = f"{1000 * least(quickest_peer(regions), bench.clock):,.1f}" if with_peer else ""
+        rows.append([str(regions), str(periods), peer, *times(paper, survey), *times(Model(), survey)])
+    header = [
+        "Regions",
+        "Months",
+        "statsmodels",
+        "Paper's model",
+        "With gradient",
+        "Default",
+        "With gradient",
+    ]
+    return markdown_table(header, rows)
 
 
-def fit(regions, periods=240, start="2000-01"):
-    survey = simulated(regions, periods, start)
-    Model().fit(simulated(2, 36)).contributions()
-    before, begun = peak_megabytes(), time.process_time()
-    fitted = Model().fit(survey)
-    tables = fitted.smoothed, fitted.filtered, fitted.parameters
-    if not fitted.converged or tables[0]["se"].isna().any():
-        raise SystemExit("The fit failed.")
-    seconds = time.process_time() - begun
-    return {"seconds": seconds, "memory": peak_megabytes(), "before": before, **fitted.summary()}
-
-
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-def apart(*call):
-    done = subprocess.run(
-        [sys.executable, __file__, "--one", json.dumps(call)], stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout)
-
-
-def likelihood_table(shapes):
-    rows = []
-    for regions, periods, start, peer in shapes:
-        one = apart("likelihood", regions, periods, start, peer)
-        versus = (
-            [f"{1000 * one['statsmodels']:,.1f}", f"{one['statsmodels'] / one['paper']:.0f}"]
-            if peer
-            else ["", ""]
-        )
-        row = [
-            regions,
-            periods,
-            f"{1000 * one['paper']:,.2f}",
-            *versus,
-            f"{one['paper gradient'] / one['paper']:.1f}",
-        ]
-        row += [one["paper solver"], f"{one['memory']:.0f}", f"{1000 * one['default']:,.2f}"]
-        rows.append(
-            [*map(str, row), f"{one['default gradient'] / one['default']:.1f}", one["default solver"]]
-        )
-    header = ["Regions", "Months", "Paper's model, ms", "statsmodels, ms", "Times faster", "With gradient, x"]
-    return markdown_table(
-        [*header, "Solver", "Peak MB", "Default model, ms", "With gradient, x", "Solver"], rows
-    )
-
-
-def fit_table():
-    rows = []
-    for shape in ((1, 240), (4, 240), (5, 240), (10, 240), (50, 240), (51, 240), (348, 60, "2000Q1")):
-        one = apart("fit", *shape)
-        row = [*shape[:2], f"{one['seconds']:.1f}", f"{one['memory']:.0f}", one["evaluations"], one["solver"]]
-        rows.append(list(map(str, row)))
-    return markdown_table(["Regions", "Periods", "Seconds", "Peak MB", "Gradients", "Solver"], rows)
-
-
-def command_table():
-    def seconds(*arguments, **environment):
-        def used():
-            usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-            return usage.ru_utime + usage.ru_stime
-
-        start, command = used(), [sys.executable, "-m", "lfs_ssm", *map(str, arguments)]
-        subprocess.run(command, capture_output=True, check=True, env=os.environ | environment)
-        return used() - start
-
-    with tempfile.TemporaryDirectory() as scratch:
-        folder, cache = Path(scratch), {"NUMBA_CACHE_DIR": f"{scratch}/cache"}
-        write_csv(simulated(10).table, folder / "simulated.csv")
-        fitting = ("fit", folder / "simulated.csv", "--rotation", "6", "--out")
-        first, second = (seconds(*fitting, folder / name, **cache) for name in ("first", "second"))
-        times = {
-            "`lfs-ssm --help`": min(seconds("--help") for _ in range(3)),
-            "`lfs-ssm fit`, 10 regions, with the report": second,
-            "Compiling, on the first run only": first - second,
-        }
-    return markdown_table(["Command", "Seconds"], [[name, f"{value:.2f}"] for name, value in times.items()])
-
-
-TABLES = {
-    "likelihood": lambda: likelihood_table(
-        [(count, 240, "2000-01", count <= 10) for count in (1, 4, 10, 51, 348)]
-    ),
-    "periods": lambda: likelihood_table([(10, periods, "1900-01", False) for periods in (240, 2400)]),
-    "fit": fit_table,
-    "command": command_table,
-}
+TABLES = {table.__name__: table for table in (commands, long, wide, start, likelihood)}
 
 if __name__ == "__main__":
-    with collect_notices(quiet=True):
-        if sys.argv[1:2] == ["--one"]:
-            name, *arguments = json.loads(sys.argv[2])
-            print(json.dumps({"likelihood": likelihood, "fit": fit}[name](*arguments)))
-        else:
-            for name in sys.argv[1:] or TABLES:
-                print(TABLES[name](), end="\n\n", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(TABLES))
+    parser.add_argument("--cpu", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(TABLES):
+        parser.error(f"there is no table {unknown.pop()!r}")
+    with collect_notices(quiet=True), tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(Path(scratch), options.cpu)
+        for name in options.tables or TABLES:
+            print(TABLES[name](bench), end="\n\n", flush=True)

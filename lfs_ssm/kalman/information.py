@@ -4,6 +4,7 @@ The log density is -c'Hc/2 in the columns' constants c. Integrating out each blo
 the common variables is a Schur complement of H. It leaves the mean and covariance of the tilted sums.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -98,6 +99,20 @@ class Information:
     def known(self) -> Known:
         used = slice(self.low, self.high)
         return Known(self.columns, self.low, self.high, self.own.copy(), self.shared[used, used].copy())
+
+    def tilted_sums(self, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sums' means in each shared column, with the own constants integrated out; and which are unidentified.
+
+        In a tilt's column that is the covariance with its sum.
+        """
+        columns, factor, unidentified = (
+            self.columns,
+            self.own.copy(),
+            np.zeros(self.columns.width, dtype=bool),
+        )
+        eliminate(factor, columns.own, factor.shape[1], np.uint64(0), np.uint64(columns.width), unidentified)
+        explained = factor.reshape(-1, columns.width)
+        return explained[:, tilts].T @ explained - self.shared[tilts], unidentified[tilts]
 
     def add_own(self, segment: Segment, output: Output) -> np.ndarray:
         """Add a period's observations to `own` alone, and return their rows within the columns in use."""
@@ -239,34 +254,33 @@ class Posterior:
         used = slice(self.low, self.high)
         return np.where(np.isinf(variance), np.nan, rows[:, used] @ self.constants[used])
 
+    def _spreads(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Rows' loadings on the common variables and the constrained sums, standardised; then their gain."""
+        spread = divide(rows[:, self.common].copy(), self.common_factor)
+        yield spread
+        with_constraints = rows[:, self.low :][:, self._bound] - spread @ self.cross[self._bound].T
+        explained = divide(np.ascontiguousarray(with_constraints), self._bound_factor)
+        yield explained
+        yield divide(explained.copy(), self._bound_factor, transposed=True)
+
     def estimates(self, rows: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The five arrays of a `Solution`, for probes with these rows and variances given the columns."""
-        used = slice(self.low, self.high)
+        used, spreads = slice(self.low, self.high), self._spreads(rows)
         mean = unconstrained = rows[:, used] @ self.constants[used]
-        spread = divide(rows[:, self.common].copy(), self.common_factor)
-        conditional = free = variance + _squares(spread)
+        conditional = free = variance + _squares(next(spreads))
         added = np.zeros(len(rows))
         if len(self.gap):
-            with_constraints = rows[:, used][:, self._bound] - spread @ self.cross[self._bound].T
-            explained = divide(np.ascontiguousarray(with_constraints), self._bound_factor)
-            conditional = np.maximum(conditional - _squares(explained), 0.0)
-            gain = divide(explained, self._bound_factor, transposed=True)
+            explained, gain = spreads
+            conditional = np.maximum(free - _squares(explained), 0.0)
             added = np.einsum("ij,ij->i", gain @ self._error(), gain)
             unconstrained = rows[:, used] @ self.closing(np.zeros(len(self.gap)))[used]
         return np.where(np.isinf(variance), np.nan, [mean, unconstrained, free, conditional, added])
 
-    def covariance(self, tilts: np.ndarray) -> np.ndarray:
-        """The mean squared error matrix of some tilts that are not constraints."""
-        column = self.columns.of_tilt[tilts]
-        rows = (np.triu(self.moments) + np.triu(self.moments, 1).T)[column - self.low]
-        total = rows.take(column - self.low, axis=1)
-        if len(self.gap):
-            explained = divide(rows[:, self._bound].copy(order="C"), self._bound_factor)
-            total -= explained @ explained.T
-            gain = divide(explained, self._bound_factor, transposed=True)
-            total += gain @ self._error() @ gain.T
-        unknown = self.unidentified[column]
-        return np.where(unknown | unknown[:, None], np.nan, (total + total.T) / 2)
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        """What the shared columns add to the mean squared error matrix of probes with these rows."""
+        spread, explained, gain = self._spreads(rows)
+        added = gain @ self._error() @ gain.T if len(self.gap) else 0.0
+        return np.asarray(spread @ spread.T - explained @ explained.T + added)
 
     def trial_shifts(self, block: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The trial shifts' score, and their information as diag(within) - spread spread'."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfs_ssm.kalman.graph import Graph, Numbers
+from lfs_ssm.kalman.grouping import Layout
 from lfs_ssm.kalman.kernels.steps import ASSIGN, OBSERVE
-from lfs_ssm.kalman.tape import Layout, make_tape
+from lfs_ssm.kalman.tape import make_tape
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ def to_matrices(
     graph: Graph, numbers: Numbers, probes: np.ndarray, unit: float
 ) -> tuple[Matrices, np.ndarray, np.ndarray]:
     """The matrices, and each probe's loadings on its period's states and intercept, all multiplied by `unit`."""
-    tape = make_tape(Layout(graph, apart=False), readings=probes)
+    tape = make_tape(Layout.as_one(graph), readings=probes)
     segments = tape.by_period()
     steps, loaded, slots, width = tape.steps, tape.load(numbers), int(tape.slots[0]), tape.columns.width
     periods, states = len(segments), slots + width - 1

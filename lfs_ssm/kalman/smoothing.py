@@ -14,7 +14,7 @@ from lfs_ssm.kalman.chunks import Chunks
 from lfs_ssm.kalman.compiling import in_threads
 from lfs_ssm.kalman.filtering import EMPTY, Filter, Output
 from lfs_ssm.kalman.graph import DIFFUSE, OBSERVED, ONE, Graph, Numbers
-from lfs_ssm.kalman.grouping import choose_layout
+from lfs_ssm.kalman.grouping import Excerpts, choose_layout
 from lfs_ssm.kalman.information import Constraints, Posterior, Solution
 from lfs_ssm.kalman.kernels.elimination import absorb
 from lfs_ssm.kalman.kernels.responses import add_up_probes, smooth_means
@@ -234,22 +234,26 @@ class Smoother:
     ) -> Callable[[np.ndarray], np.ndarray]:
         """A function from a few probes to their joint mean squared error matrix.
 
-        Each call filters only the blocks that its probes touch; what the others say is already known.
+        Each call filters only the blocks that its probes touch, with a tilt for each probe. That gives the probes'
+        rows and covariance given the shared columns, whose posterior is already known.
         """
-        graph, count = self._graph, len(self._constrained)
-        known = self._chunks.inform(self._chunks.tape.load(numbers))[0]
-        known.shared = np.triu(known.shared) + np.triu(known.shared, 1).T
+        posterior = Posterior(self._chunks.inform(self._chunks.tape.load(numbers))[0].known(), constraints)
+        excerpts, count, columns = (
+            Excerpts(self._layout, self._constrained),
+            len(self._constrained),
+            posterior.columns,
+        )
 
         def covariance(probes: np.ndarray) -> np.ndarray:
-            wanted, among = np.zeros(len(graph.kind), dtype=bool), np.zeros(self._layout.blocks, dtype=bool)
-            wanted[probes] = True
-            among[self._layout.block[graph.parent[wanted[graph.child]]]] = True
-            tape = make_tape(self._layout, tilts=np.concatenate((self._constrained, probes)), among=among)
-            information = Chunks(tape).inform(tape.load(numbers))[0]
-            moved = np.arange(known.columns.width) + len(probes)
-            moved[known.columns.of_tilt] = tape.columns.of_tilt[:count]
-            information.shared[np.ix_(moved, moved)] = known.shared
-            information.own[:, :, moved] = known.own
-            return Posterior(information.known(), constraints).covariance(count + np.arange(len(probes)))
+            layout, variables, terms, tilts = excerpts.around(probes)
+            tape = make_tape(layout, tilts=tilts)
+            loaded = tape.load(Numbers(numbers.coefficient[terms], numbers.variance[variables]))
+            own = tape.columns.of_tilt[count:]
+            tilted, unknown = Chunks(tape).inform(loaded)[0].tilted_sums(own)
+            rows = np.zeros((len(probes), columns.width))
+            rows[:, columns.of_tilt] = tilted[:, tape.columns.of_tilt[:count]]
+            rows[:, columns.data :] = tilted[:, tape.columns.data :]
+            total = tilted[:, own] + posterior.covariance(rows)
+            return np.where(unknown | unknown[:, None], np.nan, (total + total.T) / 2)
 
         return covariance

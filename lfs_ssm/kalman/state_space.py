@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from lfs_ssm.kalman.filtering import Filter
 from lfs_ssm.kalman.graph import COMMON, DIFFUSE, OBSERVED, ONE, PROBE, STATE, Graph, GraphBuilder, Numbers
+from lfs_ssm.kalman.grouping import Layout
 from lfs_ssm.kalman.kernels.elimination import absorb, rotate_in
 from lfs_ssm.kalman.likelihood import Likelihood
 from lfs_ssm.kalman.smoothing import Smoother
-from lfs_ssm.kalman.tape import Layout, make_tape
+from lfs_ssm.kalman.tape import make_tape
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class StateSpace:
         by rotations and not by normal equations, so nearly collinear regressors lose half as many digits.
         """
         graph, numbers, probes = self._graph(combinations)
-        tape = make_tape(Layout(graph, apart=False), readings=probes.ravel())
+        tape = make_tape(Layout.as_one(graph), readings=probes.ravel())
         loaded, kalman, count = tape.load(numbers), Filter.of(tape), tape.columns.data
         factor, largest = np.zeros((1, count, count + 1)), np.zeros(count)
         rows, variance = np.zeros((probes.size, count + 1)), np.zeros(probes.size)

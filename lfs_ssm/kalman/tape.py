@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfs_ssm.kalman.graph import COMMON, CONSTANT, DIFFUSE, OBSERVED, ONE, STATE, TRIAL, Graph, Numbers
+from lfs_ssm.kalman.graph import COMMON, DIFFUSE, OBSERVED, ONE, STATE, TRIAL, Graph, Numbers
+from lfs_ssm.kalman.grouping import Layout
 from lfs_ssm.kalman.kernels.steps import (
     ASSIGN,
     OBSERVE,
@@ -123,40 +124,21 @@ class Tape:
         return [[describe(batch, span) for span in range(spans)] for batch in range(batches)]
 
 
-def _crossing_parents(graph: Graph) -> np.ndarray:
-    """The variables that equations of other blocks depend on."""
-    crossing = (graph.block[graph.parent] != graph.block[graph.child]) & (graph.kind[graph.child] <= OBSERVED)
-    found = np.zeros(len(graph.kind), dtype=bool)
-    found[graph.parent[crossing]] = True
-    return np.flatnonzero(found & (graph.kind != CONSTANT))
-
-
-class Layout:
-    """A graph's blocks, as they are filtered, and the common variables that join them."""
-
-    def __init__(self, graph: Graph, *, apart: bool) -> None:
-        """Blocks that depend on anything but the common block's states cannot be kept apart."""
-        common = _crossing_parents(graph) if apart else NONE
-        self.apart = apart and bool(((graph.block[common] == COMMON) & (graph.kind[common] == STATE)).all())
-        self.graph, self.block = graph, graph.block if self.apart else np.zeros_like(graph.block)
-        self.common = common[np.argsort(graph.time[common], kind="stable")] if self.apart else NONE
-        self.blocks = int(self.block.max()) + 1
-
-    def columns(self, tilts: np.ndarray, *, trials: bool, common_columns: bool) -> Columns:
-        graph, common = self.graph, self.common if common_columns else NONE
-        column, edges = np.full(len(graph.kind), -1), [len(tilts)]
-        for kind in (DIFFUSE, TRIAL):
-            members = np.flatnonzero((graph.kind == kind) & (trials or kind != TRIAL))
-            start, order = group(self.block[members], self.blocks)
-            column[members[order]] = edges[-1] + np.arange(len(order)) - start[self.block[members[order]]]
-            edges.append(edges[-1] + int(np.diff(start).max()))
-        own, trial, data = edges
-        column[ONE], column[common] = data, data + 1 + np.arange(len(common))
-        latest_first = np.argsort(graph.time[tilts], kind="stable")[::-1]
-        time = np.concatenate(
-            (graph.time[tilts[latest_first]], np.zeros(data + 1 - own, int), graph.time[common])
-        )
-        return Columns(own, trial, data, len(time), np.argsort(latest_first), column, time)
+def _lay_out_columns(layout: Layout, tilts: np.ndarray, *, trials: bool, common_columns: bool) -> Columns:
+    graph, common = layout.graph, layout.common if common_columns else NONE
+    column, edges = np.full(len(graph.kind), -1), [len(tilts)]
+    for kind in (DIFFUSE, TRIAL):
+        members = np.flatnonzero((graph.kind == kind) & (trials or kind != TRIAL))
+        start, order = group(layout.block[members], layout.blocks)
+        column[members[order]] = edges[-1] + np.arange(len(order)) - start[layout.block[members[order]]]
+        edges.append(edges[-1] + int(np.diff(start).max()))
+    own, trial, data = edges
+    column[ONE], column[common] = data, data + 1 + np.arange(len(common))
+    latest_first = np.argsort(graph.time[tilts], kind="stable")[::-1]
+    time = np.concatenate(
+        (graph.time[tilts[latest_first]], np.zeros(data + 1 - own, int), graph.time[common])
+    )
+    return Columns(own, trial, data, len(time), np.argsort(latest_first), column, time)
 
 
 class _Draft(NamedTuple):
@@ -181,10 +163,10 @@ _NO_COLUMN = np.iinfo(np.int64).min
 
 
 class _Drafter:
-    def __init__(self, layout: Layout, columns: Columns, among: np.ndarray) -> None:
-        self._layout, self._graph, self._among = layout, layout.graph, among[layout.block]
-        self._equations = np.flatnonzero((self._graph.kind <= OBSERVED) & self._among)
-        self._step_of = np.full(len(self._among), -1)
+    def __init__(self, layout: Layout, columns: Columns) -> None:
+        self._layout, self._graph = layout, layout.graph
+        self._equations = np.flatnonzero(self._graph.kind <= OBSERVED)
+        self._step_of = np.full(len(self._graph.kind), -1)
         self._step_of[self._equations] = np.arange(len(self._equations))
         self._in_column = np.where(columns.of_variable >= 0, -1 - columns.of_variable, _NO_COLUMN)
         self._in_block = np.where(self._graph.kind == STATE, self._step_of, self._in_column)
@@ -205,7 +187,7 @@ class _Drafter:
 
     def links(self) -> _Draft:
         """The exact observations "a common variable less its column is zero"."""
-        common = self._layout.common[self._among[self._layout.common]]
+        common = self._layout.common[self._graph.kind[self._layout.common] == STATE]
         count, plus_one = len(common), len(self._graph.child)
         return _Draft(
             *(np.full(count, OBSERVE), np.full(count, COMMON), common, common, self._no_variance(common)),
@@ -216,10 +198,9 @@ class _Drafter:
 
     def parts(self, probes: np.ndarray, action: int) -> _Draft:
         """A step for each probe in each block that it touches."""
-        graph, position = self._graph, np.full(len(self._among), -1)
+        graph, position = self._graph, np.full(len(self._graph.kind), -1)
         position[probes] = np.arange(len(probes))
         term = np.flatnonzero((position >= 0)[graph.child]) if len(probes) else NONE
-        term = term[self._among[graph.parent[term]]]
         parent, probe = graph.parent[term], position[graph.child[term]]
         block, part = self._layout.block[parent], np.empty_like(term)
         latest = np.full(self._layout.blocks, -1)
@@ -265,15 +246,17 @@ def make_tape(
     readings: np.ndarray = NONE,
     trials: bool = False,
     common_columns: bool = True,
-    among: np.ndarray | None = None,
 ) -> Tape:
     """Order the steps and give each variable a slot for as long as it is needed.
 
     `tilts` and `readings` name probes. Without `trials`, the trial shifts are held at zero, and without
-    `common_columns` the common variables are. `among` marks the blocks to keep.
+    `common_columns` the common variables are.
     """
-    graph, columns = layout.graph, layout.columns(tilts, trials=trials, common_columns=common_columns)
-    drafter = _Drafter(layout, columns, np.ones(layout.blocks, dtype=bool) if among is None else among)
+    graph, columns = (
+        layout.graph,
+        _lay_out_columns(layout, tilts, trials=trials, common_columns=common_columns),
+    )
+    drafter = _Drafter(layout, columns)
     drafts = [drafter.equations(), drafter.links(), drafter.parts(tilts, TILT), drafter.parts(readings, READ)]
     draft, start = _put_in_order(_join(drafts), graph)
     place, size, last_use, busy = np.zeros((4, len(draft.action)), dtype=np.int64)
