@@ -44,6 +44,9 @@ def assemble(
 
 def _with_breaks(survey: Survey, frame: pd.DataFrame, context: Context) -> Survey:
     rows = frame[frame["break"]]
+    if len(rows) > max(len(frame) / 2, len(survey.regions) * survey.estimate.shape[2]):
+        context.notify("most rows speak of a break, so none is dated by it. Declare any as a discontinuity.")
+        return survey
     flagged = set(zip(rows.get("region", [survey.regions[0]] * len(rows)), rows["period"], strict=True))
     breaks = tuple(sorted(flagged))
     if breaks:

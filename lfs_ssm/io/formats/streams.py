@@ -41,6 +41,8 @@ def delimited_columns(
             context.check_size(count, len(wanted))
             if rows is not None and count >= rows:
                 break
+        if not count:
+            return None
         cells = pyarrow.Table.from_batches(batches).slice(0, rows).to_pandas()
     except pyarrow.ArrowInvalid:
         return None

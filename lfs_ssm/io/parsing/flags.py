@@ -13,24 +13,25 @@ from lfs_ssm.survey.period_text import plain
 from lfs_ssm.survey.problems import listing, quote
 
 FLAG = "flag"
-# In these, capital letters are SDMX's codes. Elsewhere they may be grades of quality, as at Statistics Canada.
-_SDMX_COLUMNS = re.compile("(?:obs(?:ervation)?(?:status|flag)|flag).*|.*flags?")
+_SDMX_COLUMNS = re.compile("obs(?:ervation)?(?:status|flag).*|flagcodes")
+_FLAG_COLUMNS = re.compile("flag.*|(?!sa|seas|adj).*flags?")
 _OTHER_COLUMNS = re.compile(
     r"status|statut|symbole?|conf(?:identiality)?status.*|(?:foot)?notes?(?:codes)?|column\d+|unnamed\d+"
 )
 _LETTERS = re.compile(r"[(\[]?(@?[a-zA-Z]{1,5})[)\]]?(?::.*)?|.*\(([A-Z])\)")
 _EUROSTAT_LETTERS = frozenset("bcdefimnprsuvz")
 _BREAK_WORDS = re.compile(r"(?<!no )\bbreak\b|\bruptur[ea]|\bquebra|bruch\b|breuk|discontinuit")
-_MISSING_WORDS = re.compile(r"\bmissing\b|not available|suppressed|\bdeleted\b|not applicable")
+_MISSING_WORDS = re.compile(r"^(?:\w: )?(?:missing\b|not available|suppressed|deleted\b|not applicable)")
 _OTHER_WORDS = re.compile(
     r"normal|provisional|estimated|revised|preliminary|final|forecast|reliab|definition"
 )
-_SDMX_MISSING = frozenset("HKLMOQ")
+_SDMX_CODES = {"B": "break"} | dict.fromkeys("HKLMOQ", "missing")
+_EUROSTAT_CODES = {"b": "break", "m": "missing", "z": "missing"}
 
 
 def holds_flags(name: str, cells: pd.Series) -> bool:
     key = name_key(name)
-    if _SDMX_COLUMNS.fullmatch(key):
+    if _SDMX_COLUMNS.fullmatch(key) or _FLAG_COLUMNS.fullmatch(key):
         return True
     if not _OTHER_COLUMNS.fullmatch(key):
         return False
@@ -48,26 +49,34 @@ def flag_columns(table: Table) -> list[str]:
     return [name for name in table.frame if holds_flags(name, table.frame[name])]
 
 
-def _meaning(flag: str, sdmx: bool) -> str:
-    """ "break", "missing" or ""."""
+def _meaning(flag: str, codes: Mapping[str, str]) -> str:
+    """One of break, missing or nothing. `codes` has the meanings of the letters that may stand in it."""
     words, match = plain(flag), _LETTERS.fullmatch(flag)
     letters = (match[1] or match[2]) if match else ""
-    coded = set(letters) if _EUROSTAT_LETTERS.issuperset(letters) else set()
-    capitals = (
-        set(letters) if letters.isupper() and len(letters) < 3 and (sdmx or flag.endswith(")")) else set()
-    )
-    if _MISSING_WORDS.search(words) or coded & {"m", "z"} or (letters in _SDMX_MISSING and sdmx):
+    coded = _EUROSTAT_LETTERS.issuperset(letters) or (letters.isupper() and len(letters) < 3)
+    meanings = {codes.get(letter) for letter in letters if coded}
+    if _MISSING_WORDS.search(words) or "missing" in meanings:
         return "missing"
-    return "break" if _BREAK_WORDS.search(words) or "b" in coded or "B" in capitals else ""
+    return "break" if _BREAK_WORDS.search(words) or "break" in meanings else ""
+
+
+def _codes_in(name: str, flags: list[str]) -> dict[str, str]:
+    """Outside SDMX's own columns, letters may be grades, such as A to E or high, medium and low."""
+    if _SDMX_COLUMNS.fullmatch(name_key(name)):
+        return _SDMX_CODES | _EUROSTAT_CODES
+    if {"a", "A", "C", "h", "l"} & set(flags):
+        return {}
+    return _EUROSTAT_CODES | ({"B": "break"} if _FLAG_COLUMNS.fullmatch(name_key(name)) else {})
 
 
 def _flagged(table: Table, estimates: str, meaning: str) -> np.ndarray:
     """The rows with such a flag, in a column of flags or after the estimate."""
     rows = np.zeros(len(table.frame), bool)
     for name in flag_columns(table):
-        codes, flags = distinct_cells(table.frame[name])
-        sdmx = bool(_SDMX_COLUMNS.fullmatch(name_key(name)))
-        rows |= np.array([*(_meaning(str(flag).strip(), sdmx) == meaning for flag in flags), False])[codes]
+        codes, values = distinct_cells(table.frame[name])
+        flags = [str(value).strip() for value in values]
+        known = _codes_in(name, flags)
+        rows |= np.array([*(_meaning(flag, known) == meaning for flag in flags), False])[codes]
     cells = table.frame[estimates]
     if not holds_numbers(cells) and re.search("[bBmz]", "".join(map(str, cells.to_numpy(object)))):
         codes, values = distinct_cells(cells)
@@ -76,7 +85,14 @@ def _flagged(table: Table, estimates: str, meaning: str) -> np.ndarray:
             for code, value in enumerate(values)
             if isinstance(value, str) and not value[-1:].isdigit() and (written := read_number(value))
         }
-        rows |= np.isin(codes, [code for code, flag in lettered.items() if _meaning(flag, False) == meaning])
+        rows |= np.isin(
+            codes,
+            [
+                code
+                for code, flag in lettered.items()
+                if _meaning(flag.replace("(B)", "b"), _EUROSTAT_CODES) == meaning
+            ],
+        )
     return rows
 
 

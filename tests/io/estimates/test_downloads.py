@@ -82,6 +82,8 @@ def test_breaks_are_named_and_missing_or_deleted_values_left_out():
         (None, "bu", "break"),
         ("STATUS", "B", None),
         ("OBS_FLAG", "p", None),
+        ("reliability_flag", "L", None),
+        ("note", "Some missing answers were imputed", None),
         (None, "B", None),
         ("OBS_STATUS", "L", "missing"),
         ("OBS_STATUS", "Q", "missing"),
@@ -96,6 +98,12 @@ def test_what_a_flag_means(column, flag, meaning, tmp_path):
     survey = read_survey(save(tmp_path, text))
     assert [str(period) for _, period in survey.breaks] == ["2024-02"] * (meaning == "break")
     np.testing.assert_array_equal(survey.direct, [[1.5, np.nan if meaning == "missing" else 2.5, 3.5]])
+
+
+@pytest.mark.parametrize("flags", [("A", "B", "C"), ("h", "m", "l"), ("Break in 1994",) * 3])
+def test_grades_and_notes_on_a_whole_series_mark_nothing(flags):
+    survey = read_survey(pd.DataFrame({"period": ["2021", "2022", "2023"], "value": 1.0, "flag": flags}))
+    assert (survey.breaks, survey.direct.sum()) == ((), 3)
 
 
 def test_flags_beside_the_columns_of_a_wide_table(tmp_path):

@@ -78,6 +78,11 @@ def test_codes_keep_their_zeros_and_rows_their_numbers(with_pyarrow, tmp_path, m
         found.numbers("w")
 
 
+def test_a_header_alone(tmp_path):
+    with pytest.raises(InputError, match="no rows of data"):
+        read_columns(save(tmp_path, "a,b\n"), ["a"])
+
+
 def test_fixed_width(tmp_path):
     path = save(tmp_path, gzip.compress(FIXED.encode()), "jan.dat.gz")
     found = read_columns(path, ["state", "weight"], layout=LAYOUT)
