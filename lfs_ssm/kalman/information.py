@@ -6,12 +6,13 @@ the common variables is a Schur complement of H. It leaves the mean and covarian
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from lfs_ssm.kalman.filtering import DegenerateError, Output
+from lfs_ssm.kalman.filtering import EMPTY, DegenerateError, Output
 from lfs_ssm.kalman.kernels.blas import add_products, divide, factorise, inverse
 from lfs_ssm.kalman.kernels.elimination import absorb, add_own_information, eliminate
 from lfs_ssm.kalman.tape import NONE, Columns, Segment, Tape
@@ -96,6 +97,10 @@ class Information:
         self.shared = np.zeros((self.columns.width, self.columns.width))
         self.low, self.high = self.columns.own, self.columns.data + 1
 
+    @cached_property
+    def _in_use(self) -> list[tuple[int, int]]:
+        return list(zip(*(edge.tolist() for edge in self.columns.in_use(self.tape.periods)), strict=True))
+
     def known(self) -> Known:
         used = slice(self.low, self.high)
         return Known(self.columns, self.low, self.high, self.own.copy(), self.shared[used, used].copy())
@@ -116,9 +121,8 @@ class Information:
 
     def add_own(self, segment: Segment, output: Output) -> np.ndarray:
         """Add a period's observations to `own` alone, and return their rows within the columns in use."""
-        steps, observing = self.tape.steps, segment.row_step[segment.observed]
-        self.low = int(steps.low[segment.row_step].min(initial=self.low))
-        self.high = int(steps.high[segment.row_step].max(initial=self.high))
+        observing = segment.row_step[segment.observed]
+        self.low, self.high = self._in_use[segment.span]
         add_own_information(
             *(output.rows[segment.observed], self.tape.step_block[observing], self.own, self.columns.own),
             *(np.uint64(self.low), np.uint64(self.high)),
@@ -135,11 +139,12 @@ class Information:
             self.own[self.tape.step_block[tilting], :, column] -= tilted[
                 :, self.columns.own : self.columns.data
             ]
-            distinct, which = np.unique(column, return_inverse=True)
-            summed = np.equal.outer(np.arange(len(distinct)), which) @ tilted
-            self.shared[distinct] -= summed
-            self.shared[:, distinct] -= summed.T
-            self.shared[distinct, distinct] -= np.bincount(which, output.variance[segment.tilted])
+            new = np.arange(column.min(), column.max() + 1)
+            adding, span = 1.0 * np.equal.outer(new, column), slice(new[0], new[-1] + 1)
+            summed = adding @ tilted
+            self.shared[span] -= summed
+            self.shared[:, span] -= summed.T
+            self.shared[new, new] -= adding @ output.variance[segment.tilted]
 
 
 class Posterior:
@@ -162,22 +167,23 @@ class Posterior:
         self.common, self.diffuse = slice(columns.data + 1, high), columns.trial - columns.own
         self.unidentified, left = np.zeros(columns.width, dtype=bool), columns.data + 1 - low
         eliminate(self.factor, columns.own, self.diffuse, np.uint64(low), np.uint64(high), self.unidentified)
+        self._constraints, self._bound, self.gap, self._bound_factor = constraints, NONE, np.empty(0), EMPTY
         add_products(H, -1.0, self.factor[:, : self.diffuse, low:high].reshape(-1, high - low))
-        self.common_factor = _cholesky(H[left:, left:])
-        self.cross = divide(H[:left, left:], self.common_factor)
-        self.moments = np.negative(H[:left, :left], out=H[:left, :left])
-        add_products(self.moments, 1.0, self.cross, of_rows=True)
-        self._bind(constraints)
+        self.common_factor, self.cross, self.moments = H[left:, left:], H[:left, left:], H[:left, :left]
+        np.negative(self.moments, out=self.moments)
+        if self.cross.size:
+            divide(self.cross, _cholesky(self.common_factor))
+            add_products(self.moments, 1.0, self.cross, of_rows=True)
+        if constraints is not None and len(constraints.probes):
+            self._bind(len(constraints.probes))
         self.constants = self.closing(self.gap if allowed is None else self.gap - allowed)
 
-    def _bind(self, constraints: Constraints | None) -> None:
+    def _bind(self, count: int) -> None:
         """`_bound` are the binding constraints' places among the columns in use."""
-        self._constraints, self._binding = constraints, NONE
-        if constraints is not None:
-            column = self.columns.of_tilt[: len(constraints.probes)]
-            binding = np.flatnonzero((column >= self.low) & ~self.unidentified[column])
-            self._binding = binding[np.argsort(column[binding])]
-        self._bound = _run_of(self.columns.of_tilt[self._binding] - self.low)
+        column = self.columns.of_tilt[:count]
+        binding = np.flatnonzero((column >= self.low) & ~self.unidentified[column])
+        self._binding = binding[np.argsort(column[binding])]
+        self._bound = _run_of(column[self._binding] - self.low)
         self.gap = self.moments[self._bound, -1].copy()
         self._bound_factor = _cholesky(self.moments[self._bound][:, self._bound].copy(order="C"))
 
@@ -191,7 +197,8 @@ class Posterior:
         constants = np.zeros((len(tilts), self.columns.width))
         left = constants[:, self.low : self.columns.data + 1]
         left[:, self._bound], left[:, -1] = tilts, data
-        constants[:, self.common] = divide(-(left @ self.cross), self.common_factor, transposed=True)
+        if self.cross.size:
+            constants[:, self.common] = divide(-(left @ self.cross), self.common_factor, transposed=True)
         return constants
 
     def _weights(self, gaps: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Estimates from the data up to each period."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from lfs_ssm.kalman.graph import TRIAL, Graph, Numbers
 from lfs_ssm.kalman.grouping import choose_layout
 from lfs_ssm.kalman.information import Constraints, Information, Known, Posterior, Solution
 from lfs_ssm.kalman.kernels.blas import add_products
+from lfs_ssm.kalman.kernels.elimination import absorb, add_own_information, eliminate
 from lfs_ssm.kalman.kernels.steps import ASSIGN
 from lfs_ssm.kalman.tape import NONE, Segment, make_tape
 
 _FEW_PERIODS = 3
+_FEW_CONSTANTS = 64
 _MANY_COLUMNS = 300
 """With fewer, a period's work is mostly in Python, which threads cannot share."""
 Decision = Callable[[int, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -30,7 +33,7 @@ class _Period(NamedTuple):
     segment: Segment
     output: Output
     probes: np.ndarray
-    target: np.ndarray  # for each reading, its place among the probes
+    target: np.ndarray
     known: Known
     allowed: np.ndarray | None
 
@@ -55,18 +58,50 @@ class RealTime:
         )
         self._tape = tape = make_tape(layout, tilts=constrained, readings=probes)
         self._before = Chunks(tape, until=first) if first and layout.apart else None
-        self._count, self._segments = len(probes), tape.by_period()[first if self._before else 0 :]
-        self._targets = [
-            np.unique(tape.step_variable[segment.row_step[segment.read]], return_inverse=True)
-            for segment in self._segments
+        self._count, self._first = len(probes), first if self._before else 0
+        self._is_plain = tape.blocks == 1 and not len(constrained) and tape.columns.data < _FEW_CONSTANTS
+
+    @cached_property
+    def _segments(self) -> list[tuple[Segment, np.ndarray, np.ndarray]]:
+        """Each period's, with its probes and each reading's place among them."""
+        tape = self._tape
+        return [
+            (segment, *np.unique(tape.step_variable[segment.row_step[segment.read]], return_inverse=True))
+            for segment in tape.by_period()[self._first :]
         ]
+
+    def _all_periods_at_once(self, numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances, where a single block's constants are all that there is to solve for.
+
+        Each period's information then stands in for that of a block.
+        """
+        tape, (segment,), count = self._tape, self._tape.by_block(), self._tape.columns.data
+        output, time = Filter.of(tape).run(segment, tape.load(numbers)), tape.step_time[segment.row_step]
+        own, every = np.zeros((tape.periods, count, count + 1)), (np.uint64(0), np.uint64(count + 1))
+        add_own_information(output.rows[segment.observed], time[segment.observed], own, 0, *every)
+        np.cumsum(own, axis=0, out=own)
+        eliminate(own, 0, count, *every, np.zeros(1, dtype=bool))
+        rows, variance = np.zeros((self._count, count + 1)), np.zeros(self._count)
+        readings = output.rows[segment.read], output.variance[segment.read], time[segment.read]
+        absorb(
+            *readings,
+            tape.step_variable[segment.row_step[segment.read]],
+            own,
+            0,
+            count,
+            *every,
+            rows,
+            variance,
+        )
+        unknown = np.isinf(variance)
+        return np.where(unknown, np.nan, rows[:, -1]), np.where(unknown, np.nan, variance)
 
     def _periods(self, numbers: Numbers, gaps: list[np.ndarray] | None) -> Iterator[_Period]:
         tape, allowed = self._tape, iter(gaps or ())
         loaded, kalman, information = tape.load(numbers), Filter.of(tape), Information(tape)
         if self._before:
             self._before.catch_up(loaded, kalman, information)
-        for segment, (probes, target) in zip(self._segments, self._targets, strict=True):
+        for segment, probes, target in self._segments:
             output = kalman.run(segment, loaded)
             information.add(segment, output)
             if len(probes):
@@ -91,6 +126,9 @@ class RealTime:
         return in_threads(solve, self._periods(numbers, gaps), worthwhile=columns.width > _MANY_COLUMNS)
 
     def run(self, numbers: Numbers, constraints: Constraints | None = None) -> Solution:
+        if self._is_plain:
+            mean, variance = self._all_periods_at_once(numbers)
+            return Solution.of(np.array([mean, mean, variance, variance, np.zeros(self._count)]), [])
         estimates, gaps = np.zeros((5, self._count)), []
         for probes, found, gap in self._estimates(numbers, constraints, None, Posterior.estimates):
             estimates[:, probes] = found
@@ -101,6 +139,8 @@ class RealTime:
         self, numbers: Numbers, constraints: Constraints | None = None, gaps: list[np.ndarray] | None = None
     ) -> np.ndarray:
         """The means alone, with the constraints allowed the `gaps` of another solution."""
+        if self._is_plain:
+            return self._all_periods_at_once(numbers)[0]
         mean = np.zeros(self._count)
         for probes, found, _ in self._estimates(numbers, constraints, gaps, Posterior.means):
             mean[probes] = found

@@ -42,6 +42,12 @@ class Columns:
     of_variable: np.ndarray  # -1 for a variable that has none
     time: np.ndarray  # when each comes into use
 
+    def in_use(self, periods: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each period's first column, and the one past its last."""
+        tilts, others = self.time[: self.own][::-1], self.time[self.own :]
+        left, right = (np.searchsorted(time, np.arange(periods), "right") for time in (tilts, others))
+        return self.own - left, self.own + right
+
 
 @dataclass(frozen=True)
 class Segment:
@@ -263,16 +269,15 @@ def make_tape(
     allocate_slots(draft.action, start, draft.source, place, size, last_use, busy)
     tilting = draft.action == TILT
     place[tilting] = columns.of_tilt[draft.label[tilting]]
-    time, every_period = graph.time[draft.variable], np.arange(graph.time.max() + 1)
-    low = columns.own - np.searchsorted(columns.time[: columns.own][::-1], every_period, "right")
-    high = columns.own + np.searchsorted(columns.time[columns.own :], every_period, "right")
+    time, periods = graph.time[draft.variable], int(graph.time.max()) + 1
+    low, high = columns.in_use(periods)
     slots = np.ones(layout.blocks, dtype=np.int64)
     np.maximum.at(slots, draft.block, size)
     return Tape(
         steps=Steps(draft.action, place, size, low[time], high[time], start, draft.source),
         columns=columns,
         blocks=layout.blocks,
-        periods=len(every_period),
+        periods=periods,
         slots=slots,
         most_terms=int(np.diff(start).max(initial=1)),
         block=layout.block,

@@ -101,6 +101,13 @@ def test_real_time(case, apart):
         )
 
 
+def test_real_time_without_constraints(case):
+    passes = [RealTime(case.graph, case.probes.ravel(), apart=apart) for apart in (False, True)]
+    as_one, by_block = (passing.run(case.numbers) for passing in passes)
+    close([as_one.mean, as_one.variance], [by_block.mean, by_block.variance])
+    close(passes[0].means(case.numbers)[6::20], Dense(case.graph, case.numbers, 6).mean[case.probes[:, 6]])
+
+
 @pytest.mark.parametrize("first", [1, 17, 19])
 def test_late_probes_give_what_a_whole_pass_does(case, apart, first):
     constraints, other = Constraints(case.constrained, case.error), moved(case.numbers, 1, 0.05)
