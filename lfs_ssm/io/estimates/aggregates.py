@@ -259,15 +259,10 @@ def with_recovered_weights(
         weights = relations.tilted(start, values, whole)[rows]
     elif like is None and top is not None and figures.size is None:
         # Larger regions have larger samples, which is all that is known of them where the figures say nothing.
-        precision = (
-            1 / pd.DataFrame(figures.se).median(axis=1).to_numpy() ** 2
-            if (figures.se > 0).any(axis=1).all()
-            else None
-        )
-        usable = precision is not None and np.isfinite(precision).all()
+        usual_se = pd.DataFrame(figures.se).median(axis=1).to_numpy()
+        prior = 1 / usual_se**2 if (usual_se > 0).all() else None
         fixed = np.maximum(
-            relations.shares(figures.value, whole, precision if usable else None)[0],
-            _LEAST_SHARE / len(figures.names),
+            relations.shares(figures.value, whole, prior)[0], _LEAST_SHARE / len(figures.names)
         )
         weights = relations.tilted(np.tile(fixed[:, None], len(whole)), figures.value, whole)
         largest = (f"{figures.names[at]} {fixed[at]:.0%}" for at in np.argsort(-fixed))

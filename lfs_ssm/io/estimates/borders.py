@@ -10,6 +10,7 @@ from lfs_ssm.io.estimates.figures import Figures, last_digit
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.periods import frequency_of
 from lfs_ssm.survey.problems import NeedsArguments, listing, pasteable, quote
+from lfs_ssm.survey.validation import KEYS
 
 Mergers = dict[str, tuple[str, ...]]
 # A region, and those that go into it.
@@ -186,6 +187,10 @@ def _joined(
     if not is_part.any():
         return frame
     rows, rest = frame[is_part], frame[~is_part]
+    if rows["estimate"].isna().all():
+        return pd.concat([rest, rows.assign(region=name)]).drop_duplicates(
+            [key for key in KEYS if key in rows]
+        )
     figures = Figures.of(rows, kind)
     first, last = _lives(figures)
     time = np.arange(len(figures.periods))
