@@ -24,14 +24,51 @@ _FORMULA = re.compile(r"\s*(?:[=@].|[-+](?![\d.,]*(?:[eE][-+]?\d+)?\s*$))", re.D
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write the columns, without the index, as UTF-8 at full precision. Missing values are blank."""
+    """Write the columns, without the index, as UTF-8 at full precision. Missing values are blank.
+
+    Parameters
+    ----------
+    frame : DataFrame
+    path : path
+        Its folder is made if need be. A file that is there is replaced whole, and keeps its permissions.
+
+    Raises
+    ------
+    InputError
+        If `path` is a folder, or lies inside a file.
+    OSError
+        With `path` as its file name, if that cannot be written.
+    """
     if risky := [text for text in _distinct_text(frame) if _FORMULA.match(text)]:
         notify(
             f"A spreadsheet may run {listing(map(quote, risky), 3)} as a formula when it opens the CSV "
             "files. Import such columns as text."
         )
     with replacing(Path(path)) as draft:
-        frame.to_csv(draft, index=False, encoding="utf-8", lineterminator="\n", compression=None)
+        draft.write_bytes(csv_text(frame).encode())
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """What `to_csv` writes without the index, in less than half the time for plain tables."""
+    columns = [_cell_texts(column) for _, column in frame.items()]
+    if len(columns) < 2 or None in columns or frame.columns.nlevels > 1:
+        return str(frame.to_csv(index=False, lineterminator="\n"))
+    lines = map(",".join, zip(*columns, strict=True))
+    return str(frame[:0].to_csv(index=False, lineterminator="\n")) + "\n".join([*lines, ""])
+
+
+def _cell_texts(column: pd.Series) -> list[str] | None:
+    """None for a column that needs quotes, or is of a type that pandas should format."""
+    if column.dtype == np.float64:
+        texts = list(map(repr, column.tolist()))
+        for row in np.flatnonzero(column.isna()):
+            texts[row] = ""
+        return texts
+    if pd.api.types.infer_dtype(column) not in ("string", "period", "integer", "boolean"):
+        return None
+    codes, distinct = pd.factorize(column)
+    texts = [*map(str, distinct), ""]
+    return None if re.search('[,"\r\n\0]', "".join(texts)) else np.array(texts, dtype=object)[codes].tolist()
 
 
 def write_excel(sheets: Mapping[str, pd.DataFrame], path: str | os.PathLike[str]) -> None:

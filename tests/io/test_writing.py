@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from lfs_ssm.io import read_table, write_csv, write_excel
-from lfs_ssm.io.writing import replacing
+from lfs_ssm.io.writing import csv_text, replacing
 from lfs_ssm.messages import InputError, collect_notices
 
 FRAME = pd.DataFrame(
@@ -28,12 +28,12 @@ def test_csv_keeps_names_and_every_digit(tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def fill_the_disk(self, path, **options):
+    def fill_the_disk(path, content):
         path.write_text("half")
         raise OSError(errno.ENOSPC, "No space left on device", str(path))
 
     (tmp_path / "out.csv").write_text("old")
-    monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
+    monkeypatch.setattr(type(tmp_path), "write_bytes", fill_the_disk)
     with pytest.raises(OSError, match=r"No space.*out\.csv"):
         write_csv(FRAME, tmp_path / "out.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
@@ -80,3 +80,17 @@ def test_a_workbook_that_cannot_be_written_is_named(code, tmp_path, monkeypatch)
     with pytest.raises(OSError) as caught:
         write_excel({"a": FRAME}, tmp_path / "out.xlsx")
     assert (caught.value.errno, caught.value.filename) == (code, str(tmp_path / "out.xlsx"))
+
+
+def test_csv_text_is_what_pandas_writes():
+    numbers = [0.1, np.nan, -0.0, 1e16, 1e-5, np.inf, 123456789.123456789, 5e-324]
+    plain = pd.DataFrame({"x": numbers, "n": range(8), "flag": True, "name": ["é", None, " a", ""] * 2})
+    plain["period"] = pd.PeriodIndex(["2020-01", None] * 4, freq="M")
+    odd = {"quoted": 'a,"b"', "day": pd.Timestamp("2020-01-02"), "mixed": [1, "1", 1.0, True] * 2}
+    odd |= {
+        "nullable": pd.array([1, None] * 4),
+        "small": np.float32(0.1),
+        "kind": pd.Categorical(["a", None] * 4),
+    }
+    for frame in (plain, plain[:0], plain[["x"]], *(plain.assign(**{name: odd[name]}) for name in odd)):
+        assert csv_text(frame) == frame.to_csv(index=False, lineterminator="\n")

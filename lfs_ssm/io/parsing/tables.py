@@ -43,11 +43,31 @@ def read_table(
     optional: Sequence[str] = (),
     options: Options = None,
 ) -> pd.DataFrame:
-    """Read any table from a file or a DataFrame. Its index holds the file's row numbers.
+    """Read any table from a file or a DataFrame.
 
-    Columns named in `text`, `numbers` and `periods` get that type and that spelling. They are required,
-    unless also named in `optional`. Other columns become numbers where all their cells are, and otherwise
-    stay as typed, as do codes such as `01`. Blank cells are missing values.
+    Columns that are not named become numbers where all their cells are, and otherwise stay as typed, as do
+    codes such as `01`. Blank cells are missing values.
+
+    Parameters
+    ----------
+    source : path, DataFrame or Series
+    text, numbers, periods : sequence of str, optional
+        Columns that get that type and that spelling. An `se` among the numbers is made from whatever form of
+        sampling error the table has.
+    optional : sequence of str, optional
+        Those of them that may be absent.
+    options : ReadOptions or dict, optional
+        Overrides for whatever is otherwise detected.
+
+    Returns
+    -------
+    DataFrame
+        The file's columns, indexed by its row numbers.
+
+    Raises
+    ------
+    InputError
+        With each problem's row and remedy.
     """
     context = context_for(source, options)
     return table_from(source, _names(text), _names(numbers), _names(periods), _names(optional), context)
