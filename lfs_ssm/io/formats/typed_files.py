@@ -106,8 +106,14 @@ def _counted_from_one(frame: pd.DataFrame) -> Table:
 
 
 def _read_parquet(file: IO[bytes], part: Part, context: Context) -> Table:
-    parquet = require("pyarrow.parquet", "parquet", f"Reading {context.name}").ParquetFile(file)
-    columns = part.choose(parquet.schema_arrow.names)
+    reader = require("pyarrow.parquet", "parquet", f"Reading {context.name}").ParquetFile
+    parquet = reader(file)
+    schema = parquet.schema_arrow
+    columns = part.choose(schema.names)
+    if part is not _WHOLE:
+        # The file codes its texts already, and records' readers want them so.
+        texts = [item.name for item in schema if item.name in columns and str(item.type).endswith("string")]
+        parquet = reader(file, metadata=parquet.metadata, read_dictionary=texts)
     context.check_size(parquet.metadata.num_rows, len(columns))
     if part.rows is None or not parquet.metadata.num_rows:
         cells = parquet.read(columns, use_pandas_metadata=True)

@@ -105,6 +105,9 @@ def read_columns(
             found[ours] = matches[0]
         if rows is None:
             apply_selection(table, found, context, may_leave_none=True)
+    if not renamed:
+        labels = {name: meanings for name, meanings in table.value_labels.items() if name in table.frame}
+        return Records(table.frame, labels, seen, context)
     names = {found[ours]: ours for ours in renamed}
     frame = table.frame.drop(columns=[ours for ours in renamed if ours in table.frame and ours not in names])
     labels = {
