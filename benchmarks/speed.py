@@ -114,6 +114,9 @@ class Bench:
     def __init__(self, folder, cpu):
         self.folder, self.cpu, self.clock = folder, cpu, time.process_time if cpu else time.perf_counter
         self.warm = False
+        # An installed package has its bytecode, so the commands may write theirs.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")
 
     def command(self, *arguments, **environment):
         baseline = least(quickest_peer(10), self.clock)
