@@ -55,7 +55,9 @@ def estimate_cells(wave: Wave, measure: Measure, *, deviations: bool) -> tuple[C
     width = int(panel.max()) + 2
     count, start = len(region.categories) * width + 1, region.codes.astype(np.int64) * width
     # Each record is in three cells: its panel, its region and the whole.
-    members = np.stack([start + panel, start + (width - 1), np.broadcast_to(count - 1, len(data))])
+    members = (start + panel)[None]
+    if deviations or measure.total or design.calibrations or design.replicates is not None:
+        members = np.stack([members[0], start + (width - 1), np.full(len(data), count - 1)])
 
     def summed(values: np.ndarray) -> np.ndarray:
         sums = np.bincount(members[0], values, count - 1).reshape(-1, width)
@@ -82,15 +84,14 @@ def estimate_cells(wave: Wave, measure: Measure, *, deviations: bool) -> tuple[C
         variance = _variance(design, members[: 1 + measure.total], tops, bases, ratio) * scale**2
     else:
         variance = np.asarray((spread.matrix**2).sum(axis=0))
-    variance[np.sqrt(variance) <= ROUNDING * (total if tops.min() >= 0 else summed(np.abs(tops))) * scale] = (
-        0.0
-    )
+    magnitude = (total if tops.min() >= 0 else summed(np.abs(tops))) * scale
+    variance[np.sqrt(variance) <= ROUNDING * magnitude] = 0.0
     lone = np.zeros(count, bool)
     if deviations and not measure.total and not variance[width - 1 :: width].all():
         sampled = summed(counted * design.unsampled[design.cluster]) > 0
         clusters = sum(clusters_in(cells, design.cluster, counted, count) for cells in members[1:])
         lone = sampled & (clusters == 1)
-    regions, n = np.array(region.categories, dtype=object), summed(1.0 * counted)
+    regions, n = np.array(region.categories, dtype=object), summed(counted)
     return Cells(wave.period, regions, width, "panel" in data, estimate, variance, size, n, lone), spread
 
 

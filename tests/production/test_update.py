@@ -1,10 +1,12 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from lfs_ssm import read_survey
 from lfs_ssm.messages import InputError
 from lfs_ssm.production import (
     fit_release,
@@ -240,3 +242,24 @@ def test_a_crisis_is_flagged_and_stored(folder, quarter):
     new = quarter(1)
     release = update_release(folder, new.assign(estimate=new["estimate"] * 3), report=False)
     assert release.status == "stored" and release.flags
+
+
+@pytest.mark.parametrize(
+    ("name", "last"),
+    [
+        ("downloads/annual.tsv", "2020"),
+        ("downloads/moving_quarters_se.csv", "2020-03"),
+        ("geography/national_row_ine.csv", "2021Q2"),
+    ],
+)
+def test_what_a_file_said_beside_its_rows_outlives_the_store_and_an_update(name, last, tmp_path):
+    path = Path(__file__).parents[1] / "io/cases" / name
+    fit_release(path, tmp_path, options={"select": f"period<={last}"}, report=False)
+    assert (
+        update_release(
+            tmp_path, path, options={"select": f"period>={pd.Period(last) + 1}"}, report=False
+        ).status
+        == "stored"
+    )
+    stored, whole = open_vintage(tmp_path).surveys[""], read_survey(path)
+    assert stored.periods.equals(whole.periods) and stored.annotations == whole.annotations

@@ -61,7 +61,10 @@ class ColumnReader:
         wanted = list(dict.fromkeys([*labels, *numbers]))
         guessed = [name for name in self._guessed if name in wanted]
         records = self._open(file, [*self.spec.period, *wanted], rows=rows)
-        table, context = Table(records.frame), Context(records.context.name, self._own_options)
+        table, context = (
+            Table(with_plain_names(records.frame)),
+            Context(records.context.name, self._own_options),
+        )
         found = self._find(table, [*self.spec.period, *wanted], context)
         for name in wanted:
             if name not in found and name not in guessed and not set("*?") & set(name):
@@ -79,14 +82,10 @@ class ColumnReader:
             elif name in labels or name not in self.spec.period:
                 columns[name] = self._labels(records, theirs, name)
         columns |= {ours: columns[name] for ours, name in self._place.items() if name in columns}
-        frame = pd.DataFrame(
-            {
-                **{name: cells.array for name, cells in columns.items()},
-                "period": self._periods(records, found),
-            },
-            table.frame.index,
-            copy=False,
-        )
+        arrays = {name: cells.array for name, cells in columns.items()} | {
+            "period": self._periods(records, found)
+        }
+        frame = with_plain_names(pd.DataFrame(arrays, table.frame.index, copy=False))
         context.announce()
         if self._own_options.select and rows is None:
             table = Table(frame, typed=True)
@@ -188,7 +187,11 @@ class ColumnReader:
         cells, labels = records.frame[theirs], records.labels.get(theirs, {})
         if name in self._spellings and (labels or name != self.spec.status.column):
             return self._respelled(cells, labels, name, records.context)
-        as_typed = self.spec.identifiers == "as typed" and name != self._place.get("panel")
+        if name == self._place.get("panel"):
+            if labels and all(label.strip().isdigit() for label in labels.values()):
+                return cells.replace({code: int(label) for code, label in labels.items()})
+            return records.numbers(theirs) if cells.dtype.kind == "O" else cells
+        as_typed = self.spec.identifiers == "as typed"
         if (
             labels
             and (as_typed or name in self.spec.preparation.columns)
@@ -291,11 +294,11 @@ def _typed(cells: pd.Series, missing: Sequence[str]) -> pd.Series:
     filled = [text for text, is_blank in zip(texts, blank, strict=False) if not is_blank]
     digits = 15 if blank[codes].any() else 18
     if not filled or not re.fullmatch(
-        rf"(?:(?:0|-?[1-9][0-9]{{0,{digits - 1}}})\n)+", "\n".join([*filled, ""])
+        rf"(?:(?:0|-?[1-9][0-9]{{0,{digits - 1}}})(?:\.0+)?\n)+", "\n".join([*filled, ""])
     ):
         return _categories(codes, texts, cells.index)
     numbers = np.zeros(len(blank), np.int64)
-    numbers[~blank] = list(map(int, filled))
+    numbers[~blank] = [int(text.partition(".")[0]) for text in filled]
     return pd.Series(np.where(blank, np.nan, numbers)[codes] if digits == 15 else numbers[codes], cells.index)
 
 
@@ -303,7 +306,17 @@ def _categories(codes: np.ndarray, texts: Sequence[str], index: pd.Index) -> pd.
     distinct = sorted(set(texts) - {""})
     places = {text: at for at, text in enumerate(distinct)}
     merged = np.array([*(places.get(text, -1) for text in texts), -1], np.int32)
-    return pd.Series(pd.Categorical.from_codes(merged[codes], distinct, validate=False), index, copy=False)
+    return pd.Series(
+        pd.Categorical.from_codes(merged[codes], pd.Index(distinct, dtype=object), validate=False),
+        index,
+        copy=False,
+    )
+
+
+def with_plain_names(frame: pd.DataFrame) -> pd.DataFrame:
+    """Names that Arrow holds make each look-up of a column several times slower, and a month has dozens."""
+    frame.columns = pd.Index(frame.columns.tolist(), dtype=object)
+    return frame
 
 
 def period_in_name(name: str) -> pd.Period | None:

@@ -212,7 +212,7 @@ class PersonFiles:
             design = PanelDesign(identifiers=spec.identifiers)
             keys = design.keys(persons, spec.interviews_of, stored=False)
             return interviews.with_inferred(persons, keys, appearances, rotation, self._like)
-        if rotation is not None and "panel" in persons:
+        if rotation is not None and "panel" in persons and not _within(persons["panel"], rotation.panels):
             panel = records.numbers(persons, "panel")
             remedy = "Correct the rotation, or set first_interview if the column holds labels."
             beyond = f"the panel is beyond the {rotation.panels} of the rotation"
@@ -256,6 +256,11 @@ class PersonFiles:
             identifiers=spec.identifiers,
             **weighting,
         )
+
+
+def _within(column: pd.Series, top: int) -> bool:
+    values = column.to_numpy()
+    return values.dtype.kind == "i" and 1 <= values.min() <= values.max() <= top
 
 
 def _follow(linking: links.Links, data: pd.DataFrame, design: PanelDesign, *, stored: bool) -> None:

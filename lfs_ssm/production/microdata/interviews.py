@@ -77,11 +77,11 @@ def _from_appearances(
 
     `seen` has each period's dwellings. A number implies the periods in which the dwelling is in the sample. The
     best leaves the fewest appearances outside those, and then the fewest absences inside them. Later periods
-    count only at the start, where the past is unknown, so a new period never changes the numbers after that.
+    count only where the past is unknown, at the start or after a gap. Elsewhere a new period changes no number.
     """
     offsets = np.array(rotation.offsets)
     span = offsets[-1]
-    last = now if now - span >= min(seen) else now + span
+    last = now if all(period in seen for period in range(now - span, now)) else now + span
     others = [period for period in seen if now - span <= period <= last and period != now]
     appears = np.array([pd.Index(keys).isin(seen[period]) for period in others]).reshape(
         len(others), len(keys)

@@ -14,6 +14,8 @@ _LOW_RATE = 0.75
 LEAST_FOR_CHAIN = 0.6
 _FEWEST_EXPECTED = 20
 _CAUSES = "Check that the identifiers are whole and are coded alike in both periods, and the rotation"
+Counts = dict[str, np.ndarray]
+"""For each region, the records of each panel."""
 
 
 class Links:
@@ -21,7 +23,7 @@ class Links:
 
     def __init__(self, rotation: Rotation, lag: int | None = None, *, least: float = 0.0) -> None:
         self._rotation, self._lag, self._least = rotation, lag or rotation.replacement_lag, least
-        self._earlier: dict[int, tuple[np.ndarray, set[tuple[str, int]] | None]] = {}
+        self._earlier: dict[int, tuple[np.ndarray, Counts | None]] = {}
         self._rows: list[tuple[pd.Period, int, int, float]] = []
 
     def remember(self, ordinal: int, keys: np.ndarray) -> None:
@@ -37,12 +39,10 @@ class Links:
         panel = (
             persons["panel"].to_numpy().astype(int) - 1 if "panel" in persons else np.zeros(len(keys), int)
         )
-        counts = np.bincount(region.clip(0) * len(offsets) + panel).tolist()
-        cells = {
-            (names[at // len(offsets)].lstrip("0"), at % len(offsets)): count
-            for at, count in enumerate(counts)
-            if count and names
-        }
+        counts = np.bincount(region.clip(0) * len(offsets) + panel, minlength=len(names) * len(offsets))
+        cells = dict(
+            zip((name.lstrip("0") for name in names), counts.reshape(-1, len(offsets)), strict=False)
+        )
         if (before := self._earlier.get(period.ordinal - self._lag)) is not None:
             expected = self._expected(cells, before[1], "panel" in persons)
             if expected:
@@ -53,23 +53,20 @@ class Links:
                 self._rows.append((period, expected, linked, linked / expected))
                 self._check(*self._rows[-1])
         self._earlier = {at: kept for at, kept in self._earlier.items() if at > period.ordinal - self._lag}
-        self._earlier[period.ordinal] = keys, set(cells)
+        self._earlier[period.ordinal] = keys, cells
 
-    def _expected(
-        self, cells: dict[tuple[str, int], int], before: set[tuple[str, int]] | None, panels: bool
-    ) -> int:
+    def _expected(self, now: Counts, before: Counts | None, panels: bool) -> int:
         """The records whose panel was interviewed in their region in the earlier period."""
-        if not panels:
-            held = sum(count for cell, count in cells.items() if before is None or cell in before)
-            return round(held * self._rotation.overlap(self._lag))
         offsets = self._rotation.offsets
-        earlier = {
-            at: offsets.index(own - self._lag) for at, own in enumerate(offsets) if own - self._lag in offsets
-        }
-        return sum(
-            count
-            for (region, panel), count in cells.items()
-            if panel in earlier and (before is None or (region, earlier[panel]) in before)
+        shared = [region for region in now if before is None or region in before]
+        counts = np.array([now[region] for region in shared]).reshape(-1, len(offsets))
+        if not panels:
+            return round(counts.sum() * self._rotation.overlap(self._lag))
+        later, earlier = np.nonzero(np.subtract.outer(offsets, offsets) == self._lag)
+        if before is None or not shared:
+            return int(counts[:, later].sum())
+        return int(
+            (counts[:, later] * (np.array([before[region] for region in shared])[:, earlier] > 0)).sum()
         )
 
     def _check(self, period: pd.Period, expected: int, linked: int, rate: float) -> None:

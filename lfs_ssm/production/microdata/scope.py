@@ -33,10 +33,9 @@ def in_scope(persons: pd.DataFrame, spec: MicrodataSpec, left_out: Counter[str])
     meanings = {comparable(code): k for k, name in enumerate(STATUSES) for code in getattr(spec.status, name)}
     remedy = f"List it in [microdata.status] under {', '.join(STATUSES[:-1])} or {STATUSES[-1]}."
     status = decode(persons, spec.status.column, meanings, remedy)
-    marks = dict(zip(DERIVED, (status == 0, status == 1, status == 2, status < 2), strict=True))
-    if persons.columns.isin(DERIVED).any():
-        persons = persons.drop(columns=list(DERIVED), errors="ignore")
-    persons = pd.concat([persons, pd.DataFrame(marks, persons.index, copy=False)], axis=1)
+    persons = persons.copy(deep=False)
+    for name, mark in zip(DERIVED, (status == 0, status == 1, status == 2, status < 2), strict=True):
+        persons[name] = mark
     return _without(persons, status == 3, "Records whose status is out of scope", left_out)
 
 

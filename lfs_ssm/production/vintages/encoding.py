@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.io import write_csv
+from lfs_ssm.io.writing import csv_text
 from lfs_ssm.messages import collect_notices, notify
 from lfs_ssm.stored.manifest import ColumnType, SurveyFacts
 from lfs_ssm.survey import Rotation, Survey
@@ -31,7 +32,7 @@ def digest(value: Any) -> str:
     """A fingerprint of plain data and tables."""
 
     def text(item: Any) -> str:
-        return item.to_csv(index=False, lineterminator="\n") if isinstance(item, pd.DataFrame) else str(item)
+        return csv_text(item) if isinstance(item, pd.DataFrame) else str(item)
 
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=text).encode()).hexdigest()
 

@@ -61,7 +61,7 @@ def test_types_padding_names_and_spare_columns_may_differ_between_files(persons,
     parts[2].rename(columns=str.upper).assign(spare="x").to_csv(
         tmp_path / "c.txt", sep=";", decimal=",", index=False
     )
-    parts[3].rename(columns={"weight": "w"}).astype({"dwelling": float}).to_csv(
+    parts[3].rename(columns={"weight": "w"}).astype({"dwelling": float, "panel": float}).to_csv(
         tmp_path / "d.csv.gz", index=False
     )
     parts[4].drop(columns=["period", "sex"]).to_csv(tmp_path / "lfs_2020-05.csv", index=False)
