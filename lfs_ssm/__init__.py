@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from lfs_ssm.io import read_survey
     from lfs_ssm.structural import (
         Benchmark,
+        Calendar,
         Companion,
         DirectErrors,
         Discontinuity,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Benchmark",
+    "Calendar",
     "Companion",
     "ConvergenceError",
     "DirectErrors",

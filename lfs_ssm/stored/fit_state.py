@@ -3,7 +3,7 @@
 Parameters are standardised: each name has one value, or one for each region, and sizes are in `baseline.unit`.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 from lfs_ssm.stored.schema import Array, Schema
 
@@ -34,6 +34,25 @@ class RegressionState(Schema):
     floor: Array
 
 
+class LogScaleState(Schema):
+    """Where the multiplicative scale is made linear."""
+
+    reference: Array
+    pattern: Array
+    movement: Array
+    opening: Array
+
+
+class ChoicesState(Schema):
+    """What the fit settled where its model says "auto", or nothing."""
+
+    scale: Literal["additive", "multiplicative"]
+    growth: bool
+    floor: bool
+    seasonal_form: Literal["adaptive", "dummy", "trigonometric"]
+    shock_rule: Literal["mixture", "threshold"]
+
+
 class BaselineState(Schema):
     """What was measured on the data before the search."""
 
@@ -41,10 +60,12 @@ class BaselineState(Schema):
     centre: Array
     size: Array
     typical_se: Array
+    se_factor: float
     panel_spread: Array
     columns: Named
     smoothers: list[SmootherState]
     regression: RegressionState | None
+    log_scale: LogScaleState | None
 
 
 class BiasState(Schema):
@@ -52,11 +73,6 @@ class BiasState(Schema):
 
     mean: Array
     covariance: Array
-
-
-class SolverState(Schema):
-    split: bool
-    split_in_real_time: bool
 
 
 class FitState(Schema):
@@ -67,17 +83,14 @@ class FitState(Schema):
     first_period: str
     estimated_to: str
     design: str
+    choices: ChoicesState
     baseline: BaselineState
     parameters: Named
     parameter_se: Named
-    free: Named
-    with_unit: list[str]
+    """Null for a fixed parameter."""
     variants: list[Named]
-    mean_square_parameters: Named
-    forecast_parameters: Named
     drawn: bool
     bias_moments: BiasState | None
-    solver: SolverState
     converged: bool
     evaluations: int
     notices: list[str]

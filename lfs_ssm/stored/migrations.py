@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from lfs_ssm.messages import InputError
+from lfs_ssm.stored import fit_steps
 from lfs_ssm.stored.vintage_steps import bootstrap_keeps_its_keys, chain_keeps_its_keys
 
 Plain = dict[str, Any]
 
 MIGRATIONS: dict[str, tuple[Callable[[Plain], Plain], ...]] = {
-    "fit": (),
+    "fit": (fit_steps.record_choices,),
     "vintage": (bootstrap_keeps_its_keys,),
     "composite": (chain_keeps_its_keys,),
 }

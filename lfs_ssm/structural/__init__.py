@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from lfs_ssm.exports import on_first_use
 from lfs_ssm.structural.components import (
+    Calendar,
     Companion,
     Discontinuity,
     Irregular,
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Benchmark",
+    "Calendar",
     "Companion",
     "DirectErrors",
     "Discontinuity",

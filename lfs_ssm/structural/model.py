@@ -41,7 +41,8 @@ class Model(Specification):
     def paper(cls, *, panels: int = 6) -> "Model":
         """Pfeffermann and Bleuer's specification, with their orders extended or cut to `panels`."""
         return cls(
-            Trend(slope="random") + Seasonal(shrink=False) + Irregular(),
+            Trend(slope="random") + Seasonal(form="dummy", shrink=False) + Irregular(),
+            scale="additive",
             errors=PanelErrors(
                 order=((1, 2, 2) + (3,) * panels)[:panels], by_panel=True, shared_from=min(4, panels)
             ),

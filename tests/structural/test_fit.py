@@ -77,6 +77,8 @@ def test_updates_change_no_past_figure_and_add_up(name):
         together.design_se.head(len(before.design_se)), before.design_se, rtol=1e-13
     )
     pd.testing.assert_frame_equal(together.parameters, before.parameters)
+    # A published forecast has hindsight on earlier surprises, which the real-time prediction has not.
+    together = together.apply(together.survey, model=together.model.replace(shocks=None))
     moved = together.contributions()
     forecast = together.apply(together.survey.until("2017Q3")).forecast(1)
     np.testing.assert_allclose(moved["forecast"].head(3), forecast["estimate"].head(3), rtol=1e-8)

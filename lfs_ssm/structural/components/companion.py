@@ -83,10 +83,9 @@ def _declare_series(catalogue: Catalogue, name: str) -> _Series:
 
     loading = Unknown(f"{name}_loading", Prior("none", 0.0, 2.0, 0.1))
     catalogue.add(loading, prior=loading_prior)
-    components = (
-        TrendEquations(own(LEVEL), own(SLOPE)),
-        SeasonalEquations(Seasonal(shrink=False), own(SEASONAL)),
-    )
+    components: tuple[Equations, ...] = (TrendEquations(own(LEVEL), own(SLOPE)),)
+    if catalogue.context.year > 1:
+        components += (SeasonalEquations(Seasonal(form="dummy", shrink=False), own(SEASONAL)),)
     return _Series(name, catalogue.value(lambda at: at[loading]), components, own(IRREGULAR).own)
 
 
@@ -102,4 +101,5 @@ class CompanionEquations(Equations):
             x = self.data.grid(series.name, site.context.survey.regions, site.calendar, "Companion")
             observed = site.observe((x - centre) / scale, series.noise, series.loading, trend)
             for effect in effects:
-                site.link(observed, effect.variables)
+                if effect.part_of in ("trend", "seasonal"):
+                    site.link(observed, effect.variables)

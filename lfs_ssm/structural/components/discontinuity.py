@@ -7,6 +7,7 @@ from pydantic import NonNegativeFloat, PositiveInt, model_validator
 
 from lfs_ssm.messages import InputError
 from lfs_ssm.structural.components.events import check_has_past, check_panels
+from lfs_ssm.structural.toolkit.choices import Choices
 from lfs_ssm.structural.toolkit.component import Component
 from lfs_ssm.structural.toolkit.lookups import by_region, period_position, region_mask
 from lfs_ssm.structural.toolkit.settings import Period
@@ -62,7 +63,7 @@ class Discontinuity(Component):
             raise InputError("Discontinuity: se belongs to a parallel run's size. Give size too, or neither.")
         return self
 
-    def resolve(self, survey: Survey) -> "Discontinuity":
+    def resolve(self, survey: Survey, choices: Choices) -> "Discontinuity":
         check_has_past(survey, self.period, "Discontinuity")
         check_panels(survey, self.panels or (), f"Discontinuity in {self.period}")
         return self

@@ -7,6 +7,7 @@ from pydantic import PositiveInt
 
 from lfs_ssm.messages import InputError
 from lfs_ssm.structural.toolkit.catalogue import Catalogue
+from lfs_ssm.structural.toolkit.choices import Choices
 from lfs_ssm.structural.toolkit.component import Component, Effect, Equations
 from lfs_ssm.structural.toolkit.lookups import period_position, region_mask
 from lfs_ssm.structural.toolkit.settings import Period
@@ -33,7 +34,7 @@ class LevelShift(Component):
     period: Period
     region: str | None = None
 
-    def resolve(self, survey: Survey) -> "LevelShift":
+    def resolve(self, survey: Survey, choices: Choices) -> "LevelShift":
         check_has_past(survey, self.period, "LevelShift")
         return self
 
@@ -61,7 +62,7 @@ class Outlier(Component):
     region: str | None = None
     panel: PositiveInt | None = None
 
-    def resolve(self, survey: Survey) -> "Outlier":
+    def resolve(self, survey: Survey, choices: Choices) -> "Outlier":
         period_position(survey, self.period, "Outlier")
         check_panels(survey, () if self.panel is None else (self.panel,), f"Outlier in {self.period}")
         return self

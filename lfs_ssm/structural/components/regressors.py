@@ -25,7 +25,9 @@ class Regressors(Component):
     data : DataFrame
         `period`, perhaps `region`, and a number column for each series, in any unit.
     part_of : {"trend", "seasonal", "irregular"}, default "trend"
-        The published column that the effect joins.
+        The published column that the effect joins. A seasonal one is centred on its mean and an irregular one on
+        its median, so neither moves the level. Past its end, a trend's series keeps its last value, and the others
+        take their median for that month or quarter.
     """
 
     type: Literal["regressors"] = "regressors"
@@ -37,7 +39,9 @@ class Regressors(Component):
         for name in self.data.columns:
             values = self.data.grid(name, survey.regions, survey.periods, "Regressors")
             first = opening_mean(values, 1)
-            centre = first if self.part_of == "trend" else np.zeros(len(first))
+            # A seasonal effect averages to nothing, and an irregular one is nothing in most periods.
+            centres = {"trend": first, "seasonal": masked_mean(values, 1), "irregular": _medians(values)}
+            centre = centres[self.part_of]
             scales[name] = centre_and_scale(centre, masked_mean((values - first[:, None]) ** 2, 1))
         return scales
 
@@ -55,11 +59,23 @@ class RegressorEquations(Equations):
         effects, regions = [], site.context.survey.regions
         for name in self.part.data.columns:
             grid = self.part.data.grid(name, regions, site.calendar, "Regressors")
-            x = site.carried_on(grid, f"The regressor {name!r}")
+            usual = None if self.part.part_of == "trend" else _usual(grid, site.context.year)
+            x = site.carried_on(grid, f"The regressor {name!r}", usual)
             centre, scale = site.context.columns[name]
             coefficient = site.coefficient(name, np.ones(len(x), dtype=bool), 1 / scale)
             effects.append(Effect(self.part.part_of, coefficient, (x - centre[:, None]) / scale[:, None]))
         return effects
+
+
+def _medians(values: np.ndarray) -> np.ndarray:
+    """Of each row's known values; 0 where it has none."""
+    return np.array([np.median(row[np.isfinite(row)]) if np.isfinite(row).any() else 0.0 for row in values])
+
+
+def _usual(grid: np.ndarray, year: int) -> np.ndarray:
+    """[region, period]: the median for that period of the year."""
+    medians = np.column_stack([_medians(grid[:, season::year]) for season in range(year)])
+    return np.asarray(medians[:, np.arange(grid.shape[1]) % year])
 
 
 def centre_and_scale(centre: np.ndarray, square: np.ndarray) -> np.ndarray:

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 import numpy as np
 
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.structural.toolkit.averages import masked_mean
+from lfs_ssm.structural.toolkit.averages import seasonal_pattern
 from lfs_ssm.structural.toolkit.catalogue import REGIONAL_SEASONAL, Catalogue, Shock, Source
+from lfs_ssm.structural.toolkit.choices import Choices, SeasonalForm
 from lfs_ssm.structural.toolkit.component import Component, Effect, Equations, States
 from lfs_ssm.structural.toolkit.context import Context
 from lfs_ssm.structural.toolkit.lookups import by_region
 from lfs_ssm.structural.toolkit.settings import Data
-from lfs_ssm.structural.toolkit.unknowns import Formula, Prior, Unknown
+from lfs_ssm.structural.toolkit.unknowns import Formula, Prior, Unknown, Value
 from lfs_ssm.survey import Survey
 
 if TYPE_CHECKING:
@@ -22,19 +23,24 @@ SEASONAL = Source.named(
     "seasonal", Prior("log", 0.05, 0.7, 0.3), correlation=0.5, deviation=REGIONAL_SEASONAL
 )
 PATTERN = Source.named("pattern", Prior("log", 0.8, 1.0, 0.3), correlation=0.7, deviation=REGIONAL_SEASONAL)
+PERSISTENCE = Unknown(
+    "seasonal_persistence", Prior("logit", 0.7, 1.0, 0.6, quarterly_centre=0.5, high=0.95, firm=True)
+)
 TAPER = Unknown("pattern_taper", Prior("none", 1.0, 0.5, 0.25, firm=True))
 
 
 class Seasonal(Component):
     """A seasonal pattern S that changes slowly, over a year of s periods.
 
-        dummy:          S[t] + S[t-1] + ... + S[t-s+1] = shock
+        adaptive:       S[t] + S[t-1] + ... + S[t-s+1] = u[t],  u[t] = persistence u[t-1] + shock
+        dummy:          the same, with a persistence of 0
         trigonometric:  S[t] = sum of c[h,t], where (c, c*)[h,t] = rotation(2 pi h / s) (c, c*)[h,t-1] + shocks
 
     Parameters
     ----------
-    form : {"dummy", "trigonometric"}, default "dummy"
-        Which of the equations above holds.
+    form : {"auto", "adaptive", "dummy", "trigonometric"}, default "auto"
+        In the dummy form the fast waves change most. With a persistence near 1, each period's effect wanders
+        by itself, as in Holt-Winters or the airline model. The adaptive form, which "auto" gives, estimates it.
     shrink : bool, default True
         Whether the pattern starts as a common one plus a regional deviation, harmonic h having a size of
         `pattern_sd` / h ** `pattern_taper`. If not, it starts diffuse.
@@ -46,21 +52,23 @@ class Seasonal(Component):
 
     rank: ClassVar[int] = 1
     type: Literal["seasonal"] = "seasonal"
-    form: Literal["dummy", "trigonometric"] = "dummy"
+    form: Literal["auto"] | SeasonalForm = "auto"
     shrink: bool = True
     variance_power: float | dict[str, float] = 0.0
     data: Data | None = None
 
-    def resolve(self, survey: Survey) -> "Seasonal | None":
+    def resolve(self, survey: Survey, choices: Choices) -> "Seasonal | None":
+        if survey.periods_per_year == 1:
+            return None
         if survey.seasonally_adjusted:
             notify(
                 f"{survey.source} is marked as seasonally adjusted, so the model has no seasonal component."
             )
             return None
-        return self
+        return self.model_copy(update={"form": choices.seasonal_form}) if self.form == "auto" else self
 
     def declare(self, catalogue: Catalogue) -> "SeasonalEquations":
-        context, dummy = catalogue.context, self.form == "dummy"
+        context, dummy = catalogue.context, self.form != "trigonometric"
         harmonic = _harmonics(context.year).astype(float)
         # One taper for all regions keeps the common pattern a function of shared parameters.
         taper = Formula(lambda at: harmonic ** (-2 * at[TAPER][..., None]))
@@ -69,14 +77,22 @@ class Seasonal(Component):
             lambda: context.movement() * (1 if dummy else 0.5),
             by_state=taper if self.shrink and not dummy else None,
         )
+        persistence = None
+        if self.form == "adaptive":
+            catalogue.add(PERSISTENCE)
+            persistence = catalogue.value(lambda at: at[PERSISTENCE])
         if not self.shrink:
-            return SeasonalEquations(self, shock)
+            return SeasonalEquations(self, shock, persistence)
         pattern = catalogue.shock(PATTERN, lambda: _amplitude(context), by_state=taper)
         catalogue.add(TAPER, regional=not context.joint)
-        return SeasonalEquations(self, shock, pattern)
+        return SeasonalEquations(self, shock, persistence, pattern)
 
     def states(self, year: int) -> States:
-        return States(year - 1, 0 if self.shrink else year, 1 if self.form == "dummy" else year - 1)
+        return States(
+            year - (self.form != "adaptive"),
+            0 if self.shrink else year,
+            year - 1 if self.form == "trigonometric" else 1,
+        )
 
     @property
     def alike_in_regions(self) -> bool:
@@ -87,6 +103,7 @@ class Seasonal(Component):
 class SeasonalEquations(Equations):
     part: Seasonal
     shock: Shock
+    persistence: Value | None = None
     pattern: Shock | None = None
 
     def write(self, site: "Site") -> list[Effect]:
@@ -94,10 +111,10 @@ class SeasonalEquations(Equations):
         opening = (
             site.opening(states) if self.pattern is None else site.shocked(self.pattern, 0, states=states)
         )
-        write = self._write_dummy if self.part.form == "dummy" else self._write_waves
+        write = self._write_waves if self.part.form == "trigonometric" else self._write_sums
         return [Effect("seasonal", write(site, opening, self._profile(site)[: len(site.blocks), 1:]))]
 
-    def _write_dummy(self, site: "Site", opening: np.ndarray, profile: np.ndarray) -> np.ndarray:
+    def _write_sums(self, site: "Site", opening: np.ndarray, profile: np.ndarray) -> np.ndarray:
         states = opening.shape[2]
         if self.pattern is not None:
             angle, is_sine = _angles(site.context.year)
@@ -105,8 +122,12 @@ class SeasonalEquations(Equations):
             waves, opening = opening, site.exact(0, states)
             basis = np.where(is_sine, np.sin(phase), np.cos(phase)).round(15)
             site.link(opening[..., None], waves[:, :, None], basis)
-        later = site.shocked(self.shock, site.time[1:], profile=profile)
-        effects = np.concatenate((opening[:, 0], later[:, :, 0]), axis=1)
+        later = site.shocked(self.shock, site.time[1:], profile=profile)[:, :, 0]
+        if self.persistence is not None:
+            moves, later = later, site.exact(site.time[1:])[:, :, 0]
+            site.link(moves[:, 1:], moves[:, :-1], by=self.persistence)
+            site.link(later, moves)
+        effects = np.concatenate((opening[:, 0], later), axis=1)
         for lag in range(1, states + 1):
             site.link(effects[:, states:], effects[:, states - lag : effects.shape[1] - lag], -1.0)
         return effects[:, states - 1 :]
@@ -147,9 +168,5 @@ def _angles(year: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _amplitude(context: Context) -> np.ndarray:
     """The root mean square of the average seasonal pattern, kept above zero."""
-    change, year = np.diff(context.direct, axis=1), context.year
-    steps = np.nan_to_num(
-        np.stack([masked_mean(change[:, season::year], 1) for season in range(year)], axis=1)
-    )
-    square = (steps - steps.mean(axis=1, keepdims=True)).cumsum(axis=1).var(axis=1)
+    square = seasonal_pattern(context.direct, context.year).var(axis=1)
     return np.sqrt(context.pool(square) + 0.1 * context.movement() ** 2)

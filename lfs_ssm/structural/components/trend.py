@@ -8,6 +8,7 @@ from pydantic import model_validator
 
 from lfs_ssm.messages import InputError
 from lfs_ssm.structural.toolkit.catalogue import REGIONAL_TREND, Catalogue, Shock, Source
+from lfs_ssm.structural.toolkit.choices import Choices
 from lfs_ssm.structural.toolkit.component import Component, Effect, Equations, States
 from lfs_ssm.structural.toolkit.unknowns import Formula, Prior, Unknown, Value
 from lfs_ssm.survey import Survey
@@ -17,12 +18,21 @@ if TYPE_CHECKING:
 
 LEVEL = Source.named("level", Prior("log", 0.65, 0.7, 0.15), correlation=0.5, deviation=REGIONAL_TREND)
 SLOPE = Source.named(
-    "slope", Prior("log", 0.12, 0.9, 0.3, quarterly_centre=0.3), correlation=0.85, deviation=REGIONAL_TREND
+    "slope",
+    Prior("log", 0.12, 0.9, 0.3, quarterly_centre=0.3, annual_centre=0.45),
+    correlation=0.85,
+    deviation=REGIONAL_TREND,
 )
 GROWTH = Source.named(
-    "growth", Prior("log", 0.25, 1.0, 0.4, quarterly_centre=0.4), correlation=0.6, deviation=REGIONAL_TREND
+    "growth",
+    Prior("log", 0.25, 1.0, 0.4, quarterly_centre=0.4, annual_centre=0.6),
+    correlation=0.6,
+    deviation=REGIONAL_TREND,
 )
-DAMPING = Unknown("damping", Prior("logit", 0.9, 0.8, 0.4, quarterly_centre=0.73), excluded=("high",))
+STEADY_GROWTH = Unknown("steady_growth_sd", GROWTH.sd.prior)
+DAMPING = Unknown(
+    "damping", Prior("logit", 0.9, 0.8, 0.4, quarterly_centre=0.73, annual_centre=0.5), excluded=("high",)
+)
 
 
 class Trend(Component):
@@ -39,7 +49,7 @@ class Trend(Component):
         A damped slope dies away and starts from its stationary distribution. A random one has a damping of 1
         and starts diffuse.
     growth : bool, optional
-        Whether there is a G. By default totals with a damped slope have it, since counts grow with the population.
+        Whether there is a G. With a damped slope, totals and series without standard errors have it by default.
     """
 
     rank: ClassVar[int] = 0
@@ -53,10 +63,10 @@ class Trend(Component):
             raise InputError("Trend: a random slope already holds any lasting growth. Remove growth.")
         return self
 
-    def resolve(self, survey: Survey) -> "Trend":
+    def resolve(self, survey: Survey, choices: Choices) -> "Trend":
         if self.growth is not None:
             return self
-        return self.model_copy(update={"growth": survey.kind == "total" and self.slope == "damped"})
+        return self.model_copy(update={"growth": choices.growth and self.slope == "damped"})
 
     def declare(self, catalogue: Catalogue) -> "TrendEquations":
         movement = catalogue.context.movement
@@ -70,8 +80,12 @@ class Trend(Component):
             damping = catalogue.value(lambda at: at[DAMPING])
             stationary = Formula(lambda at: at[SLOPE.sd] / np.sqrt(1 - at[DAMPING] ** 2))
             opening_slope = catalogue.shock_like(SLOPE, stationary)
-        growth = catalogue.shock(GROWTH, movement) if self.growth else None
-        return TrendEquations(level, slope, opening_slope, damping, growth)
+        growth = catalogue.shock(GROWTH, catalogue.context.gross_movement) if self.growth else None
+        steady = None
+        if self.growth and catalogue.context.multiplicative:
+            catalogue.add(STEADY_GROWTH, yardstick=catalogue.context.gross_movement)
+            steady = Shock(catalogue.value(lambda at: (at[STEADY_GROWTH] * at(catalogue.scale)) ** 2))
+        return TrendEquations(level, slope, opening_slope, damping, growth, steady)
 
     def states(self, year: int) -> States:
         return States(own=2 + bool(self.growth), constants=1, common=2)
@@ -84,16 +98,26 @@ class TrendEquations(Equations):
     opening_slope: Shock | None = None
     damping: Value | None = None
     growth: Shock | None = None
+    steady_growth: Shock | None = None
 
     def write(self, site: "Site") -> list[Effect]:
         later = site.time[1:]
         level = np.concatenate((site.opening(), site.shocked(self.level, later)), axis=1)[:, :, 0]
         site.link(level[:, 1:], level[:, :-1])
+        effects = [Effect("trend", level)]
         if self.growth is not None:
-            site.link(level[:, 1:], site.shocked(self.growth, 0)[:, :, 0])
+            growth = site.shocked(self.growth, 0)[:, :, 0]
+            site.link(level[:, 1:], growth)
+            effects.append(Effect("growth", growth))
+        if self.steady_growth is not None and not site.common:
+            past = site.context.relative_level[:, np.minimum(site.time, site.context.direct.shape[1] - 1)]
+            steady = site.shocked(self.steady_growth, 0)[:, :, 0]
+            site.link(level[:, 1:], steady, 1 / past[:, :-1])
+            effects.append(Effect("growth", steady, 1 / past))
         if self.slope is not None:
             opening = site.opening() if self.opening_slope is None else site.shocked(self.opening_slope, 0)
             slope = np.concatenate((opening, site.shocked(self.slope, later)), axis=1)[:, :, 0]
             site.link(slope[:, 1:], slope[:, :-1], by=self.damping)
             site.link(level[:, 1:], slope[:, :-1])
-        return [Effect("trend", level)]
+            effects.append(Effect("slope", slope))
+        return effects

@@ -1,5 +1,6 @@
 """Asks every part of a model for its parameters."""
 
+from lfs_ssm.structural.components.irregular import IrregularEquations
 from lfs_ssm.structural.components.seasonal import SeasonalEquations
 from lfs_ssm.structural.components.trend import TrendEquations
 from lfs_ssm.structural.equations.error_parameters import declare_errors
@@ -17,13 +18,12 @@ class Declarations:
         self.components = [part.declare(catalogue) for part in ranked]
         assert isinstance(self.components[0], TrendEquations)
         self.trend: TrendEquations = self.components[0]
-        # The gradient adds the values up in this order, which its last digits depend on.
-        late = [self.trend.opening_slope]
-        for equations in self.components:
-            if isinstance(equations, SeasonalEquations):
-                late += [equations.pattern, equations.shock]
-        for shock in filter(None, late):
-            catalogue.values.sort(key=lambda value: value in vars(shock).values())
+        self.irregular = next(
+            (one.shock for one in self.components if isinstance(one, IrregularEquations)), None
+        )
+        seasonals = (one for one in self.components if isinstance(one, SeasonalEquations))
+        self.seasonal_break = next((one.shock for one in seasonals if one.persistence is not None), None)
+        """The shock that moves one period's seasonal effect for good, if the seasonal's form has one."""
         catalogue.add_pooling(loadings=model.loadings)
         self.biases = None if model.biases is None else model.biases.declare(catalogue)
         self.errors = None if sample.process is None else declare_errors(catalogue, sample, sample.process)

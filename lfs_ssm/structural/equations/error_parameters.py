@@ -68,7 +68,8 @@ def _add_parameters(catalogue: Catalogue, sample: Sample, process: ErrorProcess,
         prior = replace(prior, sd=prior.sd * widen, step=step, firm=prior.firm or direct)
         catalogue.add(unknown, prior=prior, regional=regional)
 
-    add(ERROR_SCALE, 1, 3.0 if correlated else 0.3 if direct else 1.0)
+    scale = replace(ERROR_SCALE, prior=replace(ERROR_SCALE.prior, centre=sample.baseline.se_factor))
+    add(scale, 1, 3.0 if correlated else 0.3 if direct else 1.0)
     if context.pooled and context.joint and not direct:
         add(REGIONAL_ERROR, np.sqrt(context.regions), 3.0 if correlated else 1.0, regional=True)
     if process.has_curve:

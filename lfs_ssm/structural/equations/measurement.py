@@ -7,6 +7,7 @@ from lfs_ssm.structural.components.biases import Biases
 from lfs_ssm.structural.components.discontinuity import Discontinuity
 from lfs_ssm.structural.equations.error_parameters import ErrorValues
 from lfs_ssm.structural.prepare.sample import Sample
+from lfs_ssm.structural.toolkit.scale import Line
 from lfs_ssm.structural.toolkit.site import Site
 from lfs_ssm.structural.toolkit.sums import Sum, Term, add_up, lagged, scaled
 
@@ -21,10 +22,11 @@ def bias_terms(biases: Biases | None) -> tuple[Sum, Sum]:
 
 class Redesigns:
     """`shifts` [region, period, panel] are in the data. `to_new` and `in_force` [region, period] move the
-    population value to the newest design's level, and to the level of each period's own design.
+    working value to the newest design's level, and to the level of each period's own design. On the multiplicative
+    scale a shift is a proportion, whose size is given for its first period.
     """
 
-    def __init__(self, site: Site, sample: Sample) -> None:
+    def __init__(self, site: Site, sample: Sample, gain: np.ndarray) -> None:
         self.shifts: Sum = []
         self.to_new: Sum = []
         self.in_force: Sum = []
@@ -33,23 +35,21 @@ class Redesigns:
             for size, start, panels in part.write_shifts(site):
                 after = site.time >= start
                 self.constants += size[size != ABSENT].tolist()
-                self.shifts.append(Term(size[..., None], after[:, None] * panels * 1.0))
+                working = 1 / gain[:, [min(start, site.periods - 1)]]
+                self.shifts.append(Term(size[..., None], (after * working * gain)[..., None] * panels))
                 if part.level == "new":
                     # A redesign still to come has no size yet, and cannot move the past.
                     begun = start < sample.shape[1]
-                    self.to_new.append(Term(size, panels.mean() * (after | begun)))
-                    self.in_force.append(Term(size, panels.mean() * after))
+                    self.to_new.append(Term(size, working * panels.mean() * (after | begun)))
+                    self.in_force.append(Term(size, working * panels.mean() * after))
 
 
-def write_measured_value(site: Site, value: np.ndarray, window: int) -> np.ndarray:
-    """What a period's estimate measures: the population value, or its average over the window."""
-    if window == 1:
-        return value
-    average = site.exact(site.time)[:, :, 0]
-    for lag in range(window):
-        earlier = lagged([Term(value)], value.shape, lag)
-        add_up(site.builder, average, scaled(earlier, 1 / np.minimum(site.time + 1, window)))
-    return average
+def measured_value(site: Site, sample: Sample, value: np.ndarray, line: Line) -> Sum:
+    """What a period's estimate measures, less the centre: the population value, or its mean over the window."""
+    centre, window = sample.baseline.centre[:, None] / sample.baseline.unit, sample.window
+    single = [Term(value, line.gain), Term(np.array(ONE), line.offset - centre)]
+    lags = [term for lag in range(window) for term in lagged(single, value.shape, lag)]
+    return scaled(lags, 1 / np.minimum(site.time + 1, window))
 
 
 class ErrorEquations:

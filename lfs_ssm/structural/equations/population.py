@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lfs_ssm.kalman.graph import ABSENT, TRIAL
+from lfs_ssm.kalman.graph import TRIAL
 from lfs_ssm.structural.components.trend import LEVEL
 from lfs_ssm.structural.equations.declarations import Declarations
 from lfs_ssm.structural.spec.specification import Specification
@@ -24,7 +24,7 @@ def shares_components(model: Specification) -> bool:
 
 
 class Population:
-    """`value` and `level` are variables, and `trend` and `seasonal` sums of them, [region, period].
+    """`value` is variables, and `trend`, `seasonal`, `slope` and `growth` are sums of them, [region, period].
 
     Regions either load on each common shock or, with `share`, on a common trend, seasonal and irregular. Both are
     the same model.
@@ -34,21 +34,18 @@ class Population:
         self._declared = declared
         self.trend: Sum = []
         self.seasonal: Sum = []
-        self.common_level = np.full(site.periods, ABSENT)
+        self.slope: Sum = []
+        self.growth: Sum = []
         outside: Sum = []
         if share:
             effects, total = self._write(replace(site, common=True, coupled=False), [])
             assert declared.trend.level.loading is not None
             loading = site.index(declared.trend.level.loading)[:, 0]
             self._publish(effects, loading=loading)
-            self.common_level = effects[0].variables[0]
             outside.append(Term(total, 1.0, loading))
         effects, self.value = self._write(replace(site, coupled=not share), outside)
         self._publish(effects)
-        self.level = effects[0].variables
-        if declared.trend.level in site.common_shocks:
-            self.common_level[1:] = site.common_shocks[declared.trend.level][:, 0]
-        site.link(self.level[:, 1:], site.builder.add(TRIAL, 0, site.blocks[:, None]))
+        site.link(effects[0].variables[:, 1:], site.builder.add(TRIAL, 0, site.blocks[:, None]))
         for equations in declared.components:
             equations.observe(site, self.trend)
 
@@ -56,11 +53,12 @@ class Population:
         """The effects, the level first, and their sum with the terms from `outside`."""
         effects = [effect for equations in self._declared.components for effect in equations.write(site)]
         total = effects.pop().variables if effects[-1].holds_sum else site.exact(site.time)[:, :, 0]
-        add_up(site.builder, total, [Term(effect.variables, effect.base) for effect in effects] + outside)
+        added = [effect for effect in effects if effect.part_of not in ("slope", "growth")]
+        add_up(site.builder, total, [Term(effect.variables, effect.base) for effect in added] + outside)
         return effects, total
 
     def _publish(self, effects: list[Effect], loading: np.ndarray | None = None) -> None:
-        columns = {"trend": self.trend, "seasonal": self.seasonal}
+        columns = {"trend": self.trend, "seasonal": self.seasonal, "slope": self.slope, "growth": self.growth}
         for effect in effects:
             if effect.part_of in columns:
                 term = Term(effect.variables, effect.base)

@@ -1,19 +1,11 @@
 """Picks the cheaper of the two exact solvers, and refuses a problem that cannot fit in memory."""
 
 import os
-from typing import NamedTuple
 
 from lfs_ssm.messages import InputError
 from lfs_ssm.structural.equations.population import shares_components
 from lfs_ssm.structural.prepare.sample import Sample
 from lfs_ssm.structural.toolkit.component import States
-
-
-class Solver(NamedTuple):
-    """Whether regions are filtered apart. In real time the joint filter stays the cheaper for longer."""
-
-    split: bool
-    split_in_real_time: bool
 
 
 def _sizes(sample: Sample) -> tuple[int, int, int]:
@@ -27,14 +19,10 @@ def _sizes(sample: Sample) -> tuple[int, int, int]:
     return states, diffuse + biases.constants, common * model.joint
 
 
-def choose_solver(sample: Sample) -> Solver:
-    return Solver(*[sample.model.solver != "joint"] * 2)
-
-
-def check_memory(sample: Sample, split: bool) -> None:
+def check_memory(sample: Sample) -> None:
     (regions, periods, panels), (states, diffuse, common) = sample.shape, _sizes(sample)
     constraints = periods * len(sample.aggregates) * (sample.model.benchmark is not None)
-    if split and common * periods < 3 * regions * (states + diffuse):
+    if sample.model.solver != "joint" and common * periods < 3 * regions * (states + diffuse):
         width = common * periods + constraints + diffuse
         numbers = 6 * width**2 + regions * width * (3 * states + 3 * diffuse + 30) + 25 * periods * width
     else:

@@ -3,17 +3,25 @@
 import numpy as np
 
 from lfs_ssm.kalman.graph import PROBE, GraphBuilder
+from lfs_ssm.structural.equations.jumps import Jumps, Place
+from lfs_ssm.structural.equations.paths import Path, Paths, Series, Tangents
 from lfs_ssm.structural.equations.system import System
-from lfs_ssm.structural.toolkit.sums import Sum, Term, add_up, lagged, scaled
+from lfs_ssm.structural.equations.trend_cycle import Ends, Filter
+from lfs_ssm.structural.toolkit.scale import Line
+from lfs_ssm.structural.toolkit.sums import add_up
+from lfs_ssm.structural.toolkit.unknowns import Named
 
-QUANTITIES = ("estimate", "trend", "seasonal", "adjusted", "change", "trend_change")
-_CHANGE_OF = {"change": "adjusted", "trend_change": "trend"}
+CYCLE = ("trend_cycle", "trend_cycle_change")
+"""These are published as they are before benchmarking."""
+QUANTITIES = ("estimate", "trend", "seasonal", "adjusted", "change", "trend_change", *CYCLE)
+_ROUNDING = 1e-13
 
 
 class Targets:
-    """`probes[name, quantity, period]`, with what to add to each after multiplying by the unit.
+    """`probes[name, quantity, period]`, with the `offset` to add to each after multiplying by the unit.
 
-    Changes are over `span` periods.
+    Changes are over `span` periods. The trend-cycle needs `beyond`: the parameters and jumps that carry the series
+    past the data's ends.
     """
 
     def __init__(
@@ -22,51 +30,105 @@ class Targets:
         system: System,
         *,
         real_time: bool,
-        quantities: tuple[str, ...] = QUANTITIES,
+        quantities: tuple[str, ...],
         span: int = 1,
+        tangents: Tangents | None = None,
+        beyond: tuple[Named, Jumps] | None = None,
     ) -> None:
-        sample, population = system.sample, system.population
+        sample = system.sample
         self.quantities, self.unit = quantities, sample.baseline.unit
-        regions, time = sample.shape[0], np.arange(system.periods)
-        shape, last = (regions, len(time)), np.minimum(time, sample.shape[1] - 1)
-        level = system.redesigns.in_force if real_time else system.redesigns.to_new
-        value = [Term(population.value)]
-        sums: dict[str, Sum] = {
-            "estimate": value,
-            "trend": population.trend,
-            "seasonal": population.seasonal,
-            "adjusted": value + scaled(population.seasonal, -1.0),
-        }
-        self.probes = builder.add(PROBE, time, np.zeros((len(sample.names), len(quantities), 1), dtype=int))
-        self.offset, self.blank = np.zeros(self.probes.shape), np.zeros(self.probes.shape, dtype=bool)
-        rows = [(slice(0, regions), np.ones(shape))] + [
-            (slice(regions + i, regions + i + 1), sample.aggregate_weights(members)[:, last])
-            for i, members in enumerate(sample.aggregates.values())
+        self._builder, self._system, self._paths = builder, system, Paths(system, real_time, tangents)
+        self._time = time = np.arange(system.periods)
+        self._last = time if real_time else np.full(len(time), time[-1])
+        known = np.minimum(time, sample.shape[1] - 1)
+        self._weights = [
+            sample.aggregate_weights(members)[:, known] for members in sample.aggregates.values()
         ]
-        for row, weight in rows:
-            is_aggregate = row.start > 0
-            before = weight[:, np.maximum(time - span, 0)]
-            centre = (
-                (weight * sample.baseline.centre[:, None]).sum(axis=0)
-                if is_aggregate
-                else sample.baseline.centre[:, None]
+        shape = (len(sample.names), len(quantities), len(time))
+        # A smoothed probe is read when the last period that it needs has been written.
+        reach = np.array(
+            [[Filter.reach(sample.survey.periods_per_year) * (name in CYCLE)] for name in quantities]
+        )
+        self.probes = builder.add(PROBE, np.minimum(time + reach, self._last), np.zeros(shape, dtype=int))
+        self.offset, self.blank = np.zeros(shape), np.zeros(shape, dtype=bool)
+        self._unseen: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+        for i, quantity in enumerate(quantities):
+            if quantity in CYCLE:
+                assert beyond is not None
+                self._write_cycle(i, *beyond)
+            elif quantity == "seasonal":
+                self._add(i, self._paths.seasonal, time)
+            else:
+                self._write_series(i, span)
+        self._first = 0
+
+    def _add(self, i: int, path: Path, periods: np.ndarray, *, same_members: bool = True) -> None:
+        """Add to quantity i a path that is of `periods`. Aggregates have the weights of those periods."""
+        regions = len(path.offset)
+        add_up(self._builder, self.probes[:regions, i], path.terms)
+        self.offset[:regions, i] += path.offset * self.unit
+        for row, weight in enumerate(self._weights, start=regions):
+            then = weight[:, periods]
+            # A region's arrival is no change in the population.
+            differs = ((then > 0) != (weight > 0)).any(axis=0)
+            self.blank[row, i] |= ~weight.any(axis=0) | (differs & same_members)
+            weighted = path * np.where(differs, weight, then)
+            add_up(self._builder, self.probes[row, i], weighted.terms)
+            self.offset[row, i] += weighted.offset.sum(axis=0) * self.unit
+
+    def _write_series(self, i: int, span: int) -> None:
+        paths, quantity, time = self._paths, self.quantities[i], self._time
+        series = {"estimate": paths.estimate, "trend": paths.trend, "trend_change": paths.trend}.get(
+            quantity, paths.adjusted
+        )
+        self._add(i, series.at(time), time)
+        if quantity.endswith("change"):
+            earlier = np.maximum(time - span, 0)
+            self._add(i, series.at(earlier) * -1.0, earlier)
+            self.blank[:, i] |= time < span
+
+    def _write_cycle(self, i: int, parameters: Named, jumps: Jumps) -> None:
+        system, paths, last = self._system, self._paths, self._last
+        change = self.quantities[i].endswith("change")
+        cycle = Filter.of(system.sample.survey.periods_per_year, last, change=change)
+        jumped = system.declared_steps | (jumps.mark[1:] == Place.LEVEL) | (jumps.mark[0] == Place.LEVEL)
+        for lag, weight, periods in zip(cycle.lags, cycle.weights, cycle.periods, strict=True):
+            inside = np.clip(periods, 0, last)
+            self._add(
+                i, paths.adjusted.at(inside) * (weight * (inside == periods)), inside, same_members=False
             )
-            for i, quantity in enumerate(quantities):
-                probes, terms = self.probes[row, i], sums[_CHANGE_OF.get(quantity, quantity)]
-                shift = [] if quantity == "seasonal" else level
-                add_up(builder, probes, [term.times(weight) for term in terms + shift])
-                if quantity in _CHANGE_OF:
-                    # Both periods are put at this period's level, so that a redesign is no change.
-                    earlier = lagged(terms, shape, span) + shift
-                    add_up(builder, probes, [term.times(-before) for term in earlier])
-                    self.offset[row, i, span:] = centre[span:] - centre[:-span] if is_aggregate else 0.0
-                    # A region's arrival is no change in the population.
-                    self.blank[row, i] = (time < span) | ((before > 0) != (weight > 0)).any(axis=0)
-                elif quantity != "seasonal":
-                    self.offset[row, i] = centre
-                self.blank[row, i] |= ~weight.any(axis=0)
+            correction = cycle.step_correction(lag) * jumped[:, inside] * ((inside == periods) & (inside > 0))
+            if np.abs(correction).max() > 1e-9:
+                step = paths.trend.at(inside) - paths.trend.at(np.maximum(inside - 1, 0))
+                self._add(i, step * correction, inside, same_members=False)
+        ends, gain = Ends(system, parameters, jumps), paths.trend.line.gain
+        rates = Line(gain, np.zeros(gain.shape))
+        self._unseen[i] = []
+        for forward, end in ((True, last), (False, np.zeros_like(last))):
+            outside = cycle.outside(forward)
+            on_slope, on_growth = ends.loadings(outside, forward)
+            path = paths.trend.at(end) * outside.sum(axis=0)
+            path += Series(system.population.slope, rates, []).at(end) * on_slope
+            path += Series(system.population.growth, rates, []).at(end) * on_growth
+            self._add(i, path, end, same_members=False)
+            own, common = ends.shocks(outside, last, forward)
+            self._unseen[i].append((own * gain[:, end], common * gain[:, end]))
+        if change:
+            self.blank[:, i, 0] = True
+
+    def unseen(self, row: int, i: int) -> np.ndarray:
+        """[shock, period]: the effects of independent standard shocks outside the data, in the data's unit."""
+        regions, effects = self._system.sample.shape[0], [np.zeros((0, len(self._time)))]
+        for own, common in self._unseen.get(i, ()):
+            if row < regions:
+                effects += [own[:, row], common[:, row]]
+            else:
+                weight = self._weights[row - regions]
+                effects += [(own * weight).reshape(-1, len(self._time)), (common * weight).sum(axis=1)]
+        return np.vstack(effects)[:, self._first :] * self.unit
 
     def keep_from(self, first: int) -> None:
+        self._first = first
         self.probes, self.offset, self.blank = (
             array[..., first:] for array in (self.probes, self.offset, self.blank)
         )
@@ -74,8 +136,7 @@ class Targets:
     def in_data_units(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         blank = np.where(self.blank, np.nan, 0.0)
         # A value that is observed exactly is left with a variance of rounding error.
-        variance = np.where(variance < 1e-13, 0.0, variance)
-        return (
-            mean.reshape(blank.shape) * self.unit + self.offset + blank,
-            variance.reshape(blank.shape) * self.unit**2 + blank,
-        )
+        variance = np.where(variance < _ROUNDING, 0.0, variance).reshape(blank.shape) * self.unit**2
+        for i in self._unseen:
+            variance[:, i] += [(self.unseen(row, i) ** 2).sum(axis=0) for row in range(len(variance))]
+        return mean.reshape(blank.shape) * self.unit + self.offset + blank, variance + blank

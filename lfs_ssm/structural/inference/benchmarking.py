@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfs_ssm.kalman.graph import ONE, PROBE, GraphBuilder
+from lfs_ssm.kalman.graph import ONE, PROBE, STATE, GraphBuilder
 from lfs_ssm.kalman.smoothing import Smoother
 from lfs_ssm.messages import InputError, notify
+from lfs_ssm.structural.equations.jumps import Jumps, Place
 from lfs_ssm.structural.equations.measurement import ErrorEquations, bias_terms
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.prepare.resolving import TOTAL
@@ -14,7 +15,7 @@ from lfs_ssm.structural.prepare.sample import Sample
 from lfs_ssm.structural.spec.parts import Benchmark
 from lfs_ssm.structural.toolkit.averages import masked_mean
 from lfs_ssm.structural.toolkit.site import Site
-from lfs_ssm.structural.toolkit.sums import Sum, Term, add_up
+from lfs_ssm.structural.toolkit.sums import Sum, Term, add_up, scaled
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Benchmarks:
         regions, periods, _ = sample.shape
         benchmark = benchmark and sample.model.benchmark if sample.can_benchmark else None
         self.weights, self.targets = np.zeros((0, regions, periods)), np.zeros((0, periods))
+        self._names: tuple[str, ...] = ()
         self._supplied_variance: np.ndarray | None = None
         self.panel_weights = sample.shares[None]
         # If only first interviews are unbiased, the direct estimate is met net of its estimated bias.
@@ -103,7 +105,7 @@ class Benchmarks:
             notify(
                 "Biases are anchored on the first interview, so the benchmark is met net of its estimated bias."
             )
-        masks = self._members(benchmark).values()
+        self._names, masks = zip(*self._members(benchmark).items(), strict=True)
         self.weights = np.array([sample.aggregate_weights(members, observed_only=True) for members in masks])
         trust = sample.used / sample.inflation**2 if benchmark.cleaned else 1.0 * ~np.isnan(sample.y)
         current = sample.shares * trust
@@ -169,18 +171,23 @@ class Benchmarks:
         """Probes that are zero when the benchmarks are met."""
         probes, periods = self._new_probes(builder), self._sample.shape[1]
         builder.link(probes, ONE, -self.targets)
-        builder.link(probes[:, None], system.measured[:, :periods], self.weights)
+        regional = system.measured
         if self._supplied_variance is None:
             self._link_cells(
                 builder, probes, system.redesigns.shifts + system.biases * self._anchored, system.periods
             )
         else:
-            for term in system.redesigns.in_force:
-                base = np.broadcast_to(term.base, system.measured.shape)[:, :periods]
-                builder.link(probes[:, None], term.variables, self.weights * base)
+            regional = regional + scaled(system.redesigns.in_force, system.line.gain)
+        for term in regional:
+            variables, base, _ = (
+                np.broadcast_to(array, system.reported.shape)[:, :periods] for array in term
+            )
+            builder.link(probes[:, None], variables, self.weights * base)
         return probes[self.active]
 
-    def error(self, system: System, vector: np.ndarray, moments: BiasMoments | None) -> np.ndarray:
+    def error(
+        self, system: System, vector: np.ndarray, jumps: Jumps, moments: BiasMoments | None
+    ) -> np.ndarray:
         """The mean square matrix of the benchmarks' errors: survey error, and biases that do not cancel."""
         sample = self._sample
         if self._supplied_variance is not None or not self.active.any():
@@ -196,7 +203,9 @@ class Benchmarks:
         )
         moments = None if self._anchored else moments
         errors = ErrorEquations(site, sample, declared.errors, np.zeros(sample.shape, dtype=bool)).variables
-        terms = [Term(errors, sample.sd)]
+        outlying = jumps.extra[Place.ERROR, 1:]
+        shared = builder.add(STATE, site.time, site.blocks[:, None], outlying, where=outlying > 0)
+        terms = [Term(errors, sample.sd), Term(shared[..., None])]
         if declared.errors.mean_sd is not None:
             present = ~np.isnan(sample.y)
             count = np.maximum(present.sum(axis=2, keepdims=True), 1)
@@ -225,4 +234,13 @@ class Benchmarks:
                 len(loading), regions * panels
             )
             square = square + np.outer(shift, shift) + spread @ loading.reshape(spread.shape).T
-        return square
+        return self._as_given(square)
+
+    def _as_given(self, square: np.ndarray) -> np.ndarray:
+        """An aggregate's own standard error allows for the correlation between regions, so it sets the size."""
+        given = np.full(self.active.shape, np.nan)
+        for row, name in enumerate(self._names):
+            if (whole := self._sample.given_aggregate(name)) is not None:
+                given[row] = whole.se * self._sample.baseline.se_factor / self._sample.baseline.unit
+        scale = np.nan_to_num(given[self.active] / np.sqrt(square.diagonal()), nan=1.0)
+        return np.asarray(square * np.outer(scale, scale))

@@ -4,10 +4,10 @@ import numpy as np
 
 from lfs_ssm.kalman.graph import PROBE, GraphBuilder
 from lfs_ssm.kalman.smoothing import Smoother
+from lfs_ssm.structural.equations.jumps import Jumps
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.inference.benchmarking import BiasMoments
-from lfs_ssm.structural.inference.findings import Findings
-from lfs_ssm.structural.inference.shocks import Jumps
+from lfs_ssm.structural.inference.findings import Averaging
 from lfs_ssm.structural.toolkit.sums import Sum, Term, add_up
 from lfs_ssm.structural.toolkit.unknowns import Named
 
@@ -18,20 +18,20 @@ def smooth_constants(
     shape: tuple[int, ...],
     jumps: Jumps,
     parameters: Named,
-    findings: Findings | None = None,
+    averaging: Averaging | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Standardised means and variances, not benchmarked; with `held`, parameter uncertainty is counted."""
+    """Standardised means and variances, not benchmarked; with `averaging`, parameter uncertainty is counted."""
     builder = GraphBuilder(system.reduction.graph)
     probes = builder.add(PROBE, system.sample.shape[1] - 1, np.zeros(shape, dtype=int))
     add_up(builder, probes, sums)
     graph = builder.build()
-    smoother = Smoother(graph, probes.ravel(), split=system.solver.split)
-    solution = smoother.run(system.reduced_numbers(graph, parameters, jumps.variance))
+    smoother = Smoother(graph, probes.ravel(), apart=system.apart)
+    solution = smoother.run(system.reduced_numbers(graph, parameters, jumps))
     mean, variance = solution.mean, solution.variance
-    if findings is not None:
-        for variant in findings.variants:
-            other = smoother.means(system.reduced_numbers(graph, variant, jumps.variance))
-            variance += findings.variant_weight * (other - mean) ** 2
+    if averaging is not None:
+        for variant in averaging.variants:
+            other = smoother.means(system.reduced_numbers(graph, variant, jumps))
+            variance += averaging.weight * (other - mean) ** 2
     return mean.reshape(shape), variance.reshape(shape)
 
 

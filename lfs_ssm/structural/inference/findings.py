@@ -1,10 +1,14 @@
 """What the search finds and an update keeps. With a model and a survey, it determines every table."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from lfs_ssm.structural.equations.solver_choice import Solver
+import numpy as np
+
+from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.inference.benchmarking import BiasMoments
 from lfs_ssm.structural.prepare.baseline import Baseline
+from lfs_ssm.structural.toolkit.catalogue import LOADING, REGIONAL_SEASONAL, REGIONAL_TREND
+from lfs_ssm.structural.toolkit.choices import Choices
 from lfs_ssm.structural.toolkit.unknowns import Named
 
 STEP = 1e-3
@@ -13,53 +17,67 @@ STEP = 1e-3
 
 @dataclass(frozen=True)
 class Findings:
-    """Parameters are standardised, each with one value or one for each region.
+    """Parameters are standardised, each with one value or one for each region. A fixed one has an se of NaN.
 
-    `variants` are other parameter values that measure their uncertainty: `variant_weight` times the sum of squared
-    changes in an estimate is added to its variance. With `drawn`, they are Hamilton's draws, whose variances
-    are averaged too. `mean_square_parameters` stand in for that average where a size may be estimated at zero,
-    and `forecast_parameters` do so for every size in forecasts.
+    `variants` are other parameter values that measure their uncertainty: first-order steps or, if `drawn`,
+    Hamilton's draws.
     """
 
     regions: tuple[str, ...]
     first_period: str
     estimated_to: str
     design: str
+    choices: Choices
     baseline: Baseline
     parameters: Named
     parameter_se: Named
-    free: Named
-    with_unit: tuple[str, ...]
     variants: tuple[Named, ...]
-    mean_square_parameters: Named
-    forecast_parameters: Named
     drawn: bool
     bias_moments: BiasMoments | None
-    solver: Solver
     converged: bool
     evaluations: int
     notices: tuple[str, ...]
 
-    @property
-    def averaged_over(self) -> tuple[Named, ...]:
-        """The parameters at which variances are taken, if not at the estimates."""
-        if self.drawn:
-            return self.variants
-        return (self.typical_parameters,) if self.variants and self.mean_square_parameters else ()
 
-    @property
-    def typical_parameters(self) -> Named:
-        """One set of parameters whose variances stand for the average."""
-        return self.parameters | (self.mean_square_parameters if self.variants else {})
+class Averaging:
+    """How the parameters' uncertainty enters a variance.
 
-    @property
-    def variant_weight(self) -> float:
-        """Unless variances are averaged over the parameters, the first-order term counts twice, as in Prasad and
-        Rao's estimator: the variance at estimated parameters is too small by about as much.
-        """
-        if self.drawn:
-            return 1 / len(self.variants)
-        return (1 if self.mean_square_parameters else 2) / STEP**2
+    `weight` times the sum of the squared changes in an estimate, over the `variants`, is added to it. The variance
+    itself is the mean of those at the parameter values `over`, if there are any; `typical` is one set that stands
+    for them.
+    """
 
-    def for_forecasts(self) -> "Findings":
-        return replace(self, mean_square_parameters=self.forecast_parameters)
+    def __init__(self, findings: Findings, system: System, *, forecasting: bool = False) -> None:
+        self.parameters, self.variants = findings.parameters, findings.variants
+        sizes = _mean_square_sizes(findings, system, forecasting) if self.variants else {}
+        self.typical = self.parameters | sizes
+        if findings.drawn:
+            self.over, self.weight = self.variants, 1 / len(self.variants)
+        elif sizes:
+            self.over, self.weight = (self.typical,), 1 / STEP**2
+        else:
+            # As in Prasad and Rao's estimator, the term counts twice: the variance at estimated parameters is too
+            # small by about as much.
+            self.over, self.weight = (), 2 / STEP**2
+
+
+def _mean_square_sizes(findings: Findings, system: System, forecasting: bool) -> Named:
+    """The root mean squares of sizes that have no prior, whose estimates may be zero.
+
+    A forecast takes those of all the population's sizes. Its variance is linear in their squares, and a size that
+    is poorly known is more often far above its estimate than far below.
+    """
+    sizes = {}
+    for entry in system.declared.catalogue.entries:
+        name = entry.unknown.name
+        value, se = findings.parameters[name], findings.parameter_se[name]
+        if np.isnan(se).all():
+            continue
+        if entry.yardstick is not None and not (system.sample.model.priors or entry.unknown.prior.firm):
+            sizes[name] = np.hypot(value, np.nan_to_num(se))
+        elif forecasting and (
+            name.endswith("_sd") or entry.unknown in (REGIONAL_TREND, REGIONAL_SEASONAL, LOADING)
+        ):
+            log_se = np.nan_to_num(se) / np.maximum(value, 1e-300)
+            sizes[name] = value * np.exp(np.minimum(log_se, 1.0) ** 2)
+    return sizes

@@ -34,7 +34,18 @@ def _without_rows(settings: Any) -> Any:
 
 def check_same_parameters(fitted: Specification, model: Specification) -> None:
     """Events, shocks, benchmarks and bounds have no parameters, so they alone may differ."""
-    names = ["components", "errors", "biases", "fixed", "design_se", "joint", "pooled", "loadings", "priors"]
+    names = [
+        "components",
+        "scale",
+        "errors",
+        "biases",
+        "fixed",
+        "design_se",
+        "joint",
+        "pooled",
+        "loadings",
+        "priors",
+    ]
     names += ["uncertainty", "draws", "seed"] * (model.uncertainty != "none")
     events = LevelShift | Outlier | Discontinuity
     ours, theirs = (
@@ -61,17 +72,17 @@ def system_for(model: Specification, survey: Survey, findings: Findings) -> Syst
     source = findings.baseline.smoothers[0].source if findings.baseline.smoothers else None
     if source != "se" and model.errors is not None and (survey.se > 0).any():
         notify(f"{survey.source}: se is not used, because the fitted data had none. Fit again to use it.")
-    resolved = resolve(model, survey, bool(findings.baseline.smoothers))
+    resolved = resolve(model, survey, bool(findings.baseline.smoothers), findings.choices)
     if (SEASONAL.sd.name in findings.parameters) != bool(resolved.parts(Seasonal)):
         raise InputError(
             f"Only one of {survey.source} and the fitted data is seasonally adjusted. Fit again."
         )
-    return System(Sample(resolved, survey, findings.baseline), findings.parameters, findings.solver)
+    return System(Sample(resolved, survey, findings.baseline, findings.choices), findings.parameters)
 
 
 def append_periods(survey: Survey, new: Survey | pd.DataFrame | str | PathLike[str]) -> Survey:
     if not isinstance(new, Survey):
-        new = read_survey(new, rotation=survey.rotation, kind=survey.kind)
+        new = read_survey(new, rotation=survey.rotation, kind=survey.kind, like=survey)
     if new.periods.freq != survey.periods.freq or new.periods[0] <= survey.periods[-1]:
         raise InputError(
             f"{new.source} starts in {new.periods[0]}, and the fit already runs to {survey.periods[-1]}. "
@@ -95,4 +106,5 @@ def append_periods(survey: Survey, new: Survey | pd.DataFrame | str | PathLike[s
     kept = {
         name: getattr(survey, name) for name in ("rotation", "kind", "source", "seasonally_adjusted", "unit")
     }
-    return Survey.from_table(pd.concat((survey.table, new.table), ignore_index=True), **kept)
+    joined = Survey.from_table(pd.concat((survey.table, new.table), ignore_index=True), **kept)
+    return joined.inheriting(survey, new)

@@ -9,18 +9,20 @@ from lfs_ssm.messages import InputError
 from lfs_ssm.stored.fit_state import (
     BaselineState,
     BiasState,
+    ChoicesState,
     FitState,
+    LogScaleState,
     RegressionState,
     SmootherState,
-    SolverState,
 )
 from lfs_ssm.stored.migrations import current_format, migrate
-from lfs_ssm.structural.equations.solver_choice import Solver
 from lfs_ssm.structural.inference.benchmarking import BiasMoments
 from lfs_ssm.structural.inference.findings import Findings
 from lfs_ssm.structural.prepare.baseline import Baseline
 from lfs_ssm.structural.prepare.design_se import SeRegression, SeSmoother
 from lfs_ssm.structural.spec.specification import Specification
+from lfs_ssm.structural.toolkit.choices import Choices
+from lfs_ssm.structural.toolkit.scale import LogScale
 
 
 def to_state(model: Specification, findings: Findings) -> dict[str, Any]:
@@ -32,19 +34,13 @@ def to_state(model: Specification, findings: Findings) -> dict[str, Any]:
         first_period=findings.first_period,
         estimated_to=findings.estimated_to,
         design=findings.design,
+        choices=ChoicesState(**vars(findings.choices)),
         baseline=_store_baseline(findings.baseline),
         parameters=findings.parameters,
         parameter_se=findings.parameter_se,
-        free=findings.free,
-        with_unit=list(findings.with_unit),
         variants=list(findings.variants),
-        mean_square_parameters=findings.mean_square_parameters,
-        forecast_parameters=findings.forecast_parameters,
         drawn=findings.drawn,
         bias_moments=BiasState(mean=biases.mean, covariance=biases.covariance) if biases else None,
-        solver=SolverState(
-            split=findings.solver.split, split_in_real_time=findings.solver.split_in_real_time
-        ),
         converged=findings.converged,
         evaluations=findings.evaluations,
         notices=list(findings.notices),
@@ -65,17 +61,13 @@ def from_state(plain: Mapping[str, Any]) -> tuple[dict[str, Any], Findings]:
         first_period=state.first_period,
         estimated_to=state.estimated_to,
         design=state.design,
+        choices=Choices(**dict(state.choices)),
         baseline=_load_baseline(state.baseline),
         parameters=state.parameters,
         parameter_se=state.parameter_se,
-        free=state.free,
-        with_unit=tuple(state.with_unit),
         variants=tuple(state.variants),
-        mean_square_parameters=state.mean_square_parameters,
-        forecast_parameters=state.forecast_parameters,
         drawn=state.drawn,
         bias_moments=BiasMoments(biases.mean, biases.covariance) if biases else None,
-        solver=Solver(state.solver.split, state.solver.split_in_real_time),
         converged=state.converged,
         evaluations=state.evaluations,
         notices=tuple(state.notices),
@@ -89,10 +81,12 @@ def _store_baseline(baseline: Baseline) -> BaselineState:
         centre=baseline.centre,
         size=baseline.size,
         typical_se=baseline.typical_se,
+        se_factor=baseline.se_factor,
         panel_spread=baseline.panel_spread,
         columns=baseline.columns,
         smoothers=[SmootherState(**vars(smoother)) for smoother in baseline.smoothers],
         regression=RegressionState(**vars(regression)) if regression else None,
+        log_scale=LogScaleState(**vars(baseline.log_scale)) if baseline.log_scale else None,
     )
 
 
@@ -102,8 +96,10 @@ def _load_baseline(state: BaselineState) -> Baseline:
         centre=state.centre,
         size=state.size,
         typical_se=state.typical_se,
+        se_factor=state.se_factor,
         panel_spread=state.panel_spread,
         columns=state.columns,
         smoothers=tuple(SeSmoother(**dict(smoother)) for smoother in state.smoothers),
         regression=SeRegression(**dict(state.regression)) if state.regression else None,
+        log_scale=LogScale(**dict(state.log_scale)) if state.log_scale else None,
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.structural.toolkit.averages import masked_mean, moving_average, opening_mean
+from lfs_ssm.structural.toolkit.averages import is_positive, masked_mean, moving_average, opening_mean
 from lfs_ssm.survey.data import Survey
 from lfs_ssm.survey.variance_functions import fit_variance_function
 
@@ -210,7 +210,7 @@ def fit_smoother(survey: Survey, source: str, binomial_top: float = 0.0) -> SeSm
     by_period = masked_mean(standard, 2)
     factor = masked_mean(standard / np.where(by_period > 0, by_period, np.nan)[:, :, None], (0, 1))
     power = 0.0
-    if np.nanmin(direct) >= 0 and (masked_mean(direct, 1) > 0).all():
+    if is_positive(direct):
         power = 1.0 if source == "spread" else _fit_power(by_period, direct)
     smoother = replace(smoother, power=power, panel_factor=np.where(factor > 0, factor, 1.0))
     variance, scale = smoother._period_means(survey)

@@ -17,7 +17,9 @@ ERROR_SCALE = Unknown("error_scale", Prior("log", 1.0, 0.2, 0.1), excluded=("low
 REGIONAL_ERROR = Unknown("regional_error", Prior("log", 1.0, 0.1, 0.08, firm=True))
 ERROR_SHARE = Unknown("error_share", Prior("logit", 0.8, 1.0, 0.4, firm=True), excluded=("high",))
 ERROR_LASTING = Unknown("error_lasting", Prior("logit", 0.3, 1.0, 0.4, firm=True))
-ERROR_DECAY = Unknown("error_decay", Prior("logit", 0.7, 0.8, 0.4, quarterly_centre=0.35, firm=True))
+ERROR_DECAY = Unknown(
+    "error_decay", Prior("logit", 0.7, 0.8, 0.4, quarterly_centre=0.35, annual_centre=0.2, firm=True)
+)
 REPLACEMENT = Unknown("replacement_correlation", Prior("logit", 0.05, 0.4, 0.3, low=-1.0))
 PANEL_CORRELATION = Unknown(
     "panel_correlation", Prior("logit", 0.0, 1.5, 0.2, firm=True), excluded=("low", "high")

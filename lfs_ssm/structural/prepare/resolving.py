@@ -4,15 +4,18 @@ import numpy as np
 
 from lfs_ssm.messages import InputError, notify
 from lfs_ssm.structural.components.discontinuity import Discontinuity
+from lfs_ssm.structural.components.events import LevelShift
 from lfs_ssm.structural.components.seasonal import Seasonal
 from lfs_ssm.structural.prepare.error_process import PANEL_CORRELATION
 from lfs_ssm.structural.spec.parts import DirectErrors, PanelErrors
 from lfs_ssm.structural.spec.specification import Specification
+from lfs_ssm.structural.toolkit.choices import Choices
 from lfs_ssm.structural.toolkit.lookups import region_mask
 from lfs_ssm.survey import Survey
+from lfs_ssm.survey.problems import listing
 
 TOTAL = "Total"
-TOPS = {"percent": 100.0, "proportion": 1.0, None: None}
+TOPS = {"percent": 100.0, "proportion": 1.0, "none": None, None: None}
 
 
 def check_survey(survey: object) -> None:
@@ -24,10 +27,11 @@ def check_survey(survey: object) -> None:
 
 def check_length(model: Specification, survey: Survey) -> None:
     seasonal = bool(model.parts(Seasonal)) and not survey.seasonally_adjusted
-    needed = max(8, 2 * survey.periods_per_year * seasonal)
+    fewest = 5
+    needed = max(fewest, 2 * survey.periods_per_year * seasonal)
     observed = ~np.isnan(survey.direct)
     if (count := int(observed.any(axis=0).sum())) < needed:
-        remedy = ", or leave the seasonal component out" if needed > 8 else ""
+        remedy = ", or leave the seasonal component out" if needed > fewest else ""
         raise InputError(
             f"{survey.source} has estimates for {count} periods, and the model needs at least {needed}. "
             f"Add earlier periods{remedy}."
@@ -46,11 +50,18 @@ def check_length(model: Specification, survey: Survey) -> None:
             )
 
 
-def resolve(model: Specification, survey: Survey, has_variances: bool) -> Specification:
+def resolve(model: Specification, survey: Survey, has_variances: bool, choices: Choices) -> Specification:
     """The model that is in force: every automatic choice made, and parts with no use switched off."""
-    changes: dict[str, object] = {"errors": _resolve_errors(model, survey, has_variances)}
+    changes: dict[str, object] = {
+        "errors": _resolve_errors(model, survey, has_variances),
+        "scale": choices.scale,
+    }
     panels = survey.estimate.shape[2]
-    components = [settled for part in model.components if (settled := part.resolve(survey)) is not None]
+    components = [
+        settled
+        for part in (*model.components, *_flagged_breaks(model, survey))
+        if (settled := part.resolve(survey, choices)) is not None
+    ]
     if panels == 1:
         if model.biases is not None and (model.biases.drift or model.biases.anchor == "first"):
             notify("Rotation biases need panel estimates, so the model has none.")
@@ -64,7 +75,7 @@ def resolve(model: Specification, survey: Survey, has_variances: bool) -> Specif
             if supplied:
                 raise InputError("Without survey errors nothing can be moved to meet a benchmark. Give se.")
             notify("Without survey errors the regions already add up, so there is no benchmark.")
-        elif getattr(changes["errors"], "window", 1) > 1:
+        elif window_of(changes["errors"], survey) > 1:
             reason = "Meeting overlapping averages exactly would make the single periods swing wildly"
             if supplied:
                 raise InputError(f"{reason}. Remove the benchmark.")
@@ -72,6 +83,54 @@ def resolve(model: Specification, survey: Survey, has_variances: bool) -> Specif
     resolved = model.replace(components=components, **changes)
     _check_parts(resolved, survey)
     return resolved
+
+
+def window_of(errors: object, survey: Survey) -> int:
+    """How many periods each estimate averages."""
+    return errors.window if isinstance(errors, DirectErrors) else survey.window
+
+
+def _flagged_breaks(model: Specification, survey: Survey) -> list[Discontinuity]:
+    """A break that the file flags is a redesign, unless the model says what happened in that period."""
+    declared = {part.period for part in (*model.parts(Discontinuity), *model.parts(LevelShift))}
+    level = next((part.level for part in model.parts(Discontinuity)), "new")
+    regions: dict[str, list[str]] = {}
+    for region, period in survey.breaks:
+        position = survey.periods.get_loc(period)
+        has_past = np.isfinite(survey.direct[survey.regions.index(region), :position]).any()
+        if has_past and str(period) not in declared:
+            regions.setdefault(str(period), []).append(region)
+    if regions:
+        notify(
+            f"The breaks flagged in {listing(sorted(regions))} are taken as redesigns: they are left out of `change`, "
+            f"and the series is put at the {level} level. Declare a level_shift for one that was a real change."
+        )
+    return [
+        Discontinuity(period=period, regions=tuple(names), level=level) for period, names in regions.items()
+    ]
+
+
+def _resolve_direct_errors(errors: DirectErrors, survey: Survey) -> DirectErrors:
+    if errors.window not in (1, survey.window) and survey.window > 1:
+        raise InputError(
+            f"Each estimate of {survey.source} averages {survey.window} periods, and DirectErrors says "
+            f"{errors.window}. Remove its window."
+        )
+    window = max(errors.window, survey.window)
+    if errors.autocorrelation is not None or survey.rotation is not None:
+        return errors.model_copy(update={"window": window})
+    if survey.periods_per_year > 1:
+        notify(
+            "No rotation pattern was given, so the survey error's autocorrelation is estimated with only a "
+            "weak prior. Give the rotation for better estimates."
+        )
+        return errors.model_copy(update={"window": window})
+    notify(
+        "No rotation pattern was given, so each year's sample is taken to be new. Give it if some people stay."
+    )
+    # Averages of independent years are correlated by the years that they share.
+    shared = tuple(max(1 - lag / window, 0.0) for lag in range(1, 3 * window - 2))
+    return errors.model_copy(update={"window": window, "autocorrelation": shared})
 
 
 def _resolve_errors(
@@ -110,11 +169,7 @@ def _resolve_errors(
     if isinstance(errors, DirectErrors):
         if panels > 1:
             raise InputError(f"{survey.source} has panels, and DirectErrors is for one estimate a period.")
-        if errors.autocorrelation is None and survey.rotation is None:
-            notify(
-                "No rotation pattern was given, so the survey error's autocorrelation is estimated with only a "
-                "weak prior. Give the rotation for better estimates."
-            )
+        errors = _resolve_direct_errors(errors, survey)
     return errors
 
 

@@ -7,15 +7,26 @@ import numpy as np
 
 from lfs_ssm.structural.components.discontinuity import Discontinuity
 from lfs_ssm.structural.components.events import Outlier
-from lfs_ssm.structural.prepare.baseline import Baseline, design_se, panel_surprises, raw_variances
+from lfs_ssm.structural.components.trend import Trend
+from lfs_ssm.structural.prepare.baseline import (
+    Baseline,
+    design_se,
+    direct_variance,
+    panel_surprises,
+    raw_variances,
+    working_direct,
+)
 from lfs_ssm.structural.prepare.design_se import panel_estimates, panel_shares
 from lfs_ssm.structural.prepare.error_process import ErrorProcess
-from lfs_ssm.structural.prepare.resolving import TOTAL
+from lfs_ssm.structural.prepare.resolving import TOTAL, window_of
 from lfs_ssm.structural.spec.specification import Specification
 from lfs_ssm.structural.toolkit.averages import moving_average
+from lfs_ssm.structural.toolkit.choices import Choices
 from lfs_ssm.structural.toolkit.context import Context
 from lfs_ssm.structural.toolkit.lookups import period_position, region_mask
+from lfs_ssm.structural.toolkit.scale import Line
 from lfs_ssm.survey import Survey
+from lfs_ssm.survey.aggregate import Aggregate
 
 WILD = 4.5
 """A panel this many standard errors from the others of its period is wild."""
@@ -28,31 +39,77 @@ class Sample:
     model: Specification
     survey: Survey
     baseline: Baseline
+    choices: Choices
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.survey.estimate.shape
 
     @property
+    def window(self) -> int:
+        return window_of(self.model.errors, self.survey)
+
+    @property
     def can_benchmark(self) -> bool:
-        return self.model.errors is not None and getattr(self.model.errors, "window", 1) == 1
+        return self.model.errors is not None and self.window == 1
 
     @cached_property
     def context(self) -> Context:
-        model, baseline = self.model, self.baseline
+        model, baseline, scale = self.model, self.baseline, self.baseline.log_scale
         return Context(
             survey=self.survey,
+            direct=working_direct(self.survey, scale, self.first_estimates) / baseline.unit,
+            grows=bool(model.parts(Trend)[0].growth),
+            multiplicative=scale is not None,
+            relative_level=np.ones(self.shape[:2])
+            if scale is None
+            else scale.relative_level(self.first_estimates),
             unit=baseline.unit,
             size=baseline.size,
             typical_se=baseline.typical_se,
             columns=baseline.columns,
             joint=model.joint and self.shape[0] > 1,
             pooled=model.joint and model.pooled,
-            error_variance=None if model.errors is None else self._direct_variance,
+            error_variance=None if model.errors is None else self._working_variance,
         )
 
+    @cached_property
     def _direct_variance(self) -> np.ndarray:
-        return np.asarray(np.nansum((self.shares * self.smoothed_se) ** 2, axis=2))
+        return direct_variance(self.survey, self.smoothed_se * self.baseline.se_factor)
+
+    def _working_variance(self) -> np.ndarray:
+        return np.asarray(self._direct_variance / self.line(self.shape[1]).gain ** 2)
+
+    @cached_property
+    def first_estimates(self) -> np.ndarray:
+        """[region, period]: where the multiplicative scale is made linear. A wrong estimate has no say in it."""
+        if self.baseline.log_scale is None:
+            return self.survey.direct
+        direct = np.where(self.declared_wrong.any(axis=2), np.nan, self.survey.direct)
+        return self.baseline.log_scale.first_estimates(direct, self._direct_variance)
+
+    def line(self, periods: int) -> Line:
+        """From the working value to the population value; periods after the data keep the last."""
+        baseline, shape = self.baseline, (self.shape[0], periods)
+        centre, scale = baseline.centre[:, None], baseline.log_scale
+        if scale is None:
+            return Line(np.ones(shape), np.broadcast_to(centre / baseline.unit, shape))
+        first = self.first_estimates[:, np.minimum(np.arange(periods), self.shape[1] - 1)]
+        gain = first / scale.reference[:, None]
+        return Line(gain, (first - gain * (scale.working(first) - centre)) / baseline.unit)
+
+    @property
+    def anchored(self) -> np.ndarray:
+        """[region, period]: where the value is observed, or is part of a benchmark's figure."""
+        supplied = self.model.benchmark is not None and self.model.benchmark.data is not None
+        return np.asarray(self.used.any(axis=2) | supplied) & (self.window == 1)
+
+    def floored(self, real_time: bool) -> np.ndarray:
+        """[period]: where a count is kept from going below zero. A negative estimate shows that it can."""
+        negative = np.logical_or.accumulate((self.survey.direct < 0).any(axis=0))
+        return np.asarray(
+            self.choices.floor & ~(negative if real_time else np.full(len(negative), negative[-1]))
+        )
 
     @cached_property
     def process(self) -> ErrorProcess | None:
@@ -165,9 +222,16 @@ class Sample:
     @cached_property
     def aggregates(self) -> dict[str, np.ndarray]:
         """The published groups of regions, the whole last, each as a mask."""
-        groups = self.model.all_groups
+        in_file = {whole.name: whole.members for whole in self.survey.aggregates if whole.members}
+        in_file.pop(TOTAL, None)
+        groups = in_file | self.model.all_groups
         masks = {name: region_mask(self.survey, members, name) for name, members in groups.items()}
         return masks | ({TOTAL: np.ones(self.shape[0], dtype=bool)} if self.shape[0] > 1 else {})
+
+    def given_aggregate(self, name: str) -> Aggregate | None:
+        """The file's own row for that group."""
+        members = set(np.array(self.survey.regions)[self.aggregates[name]])
+        return next((whole for whole in self.survey.aggregates if set(whole.members) == members), None)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Keeps estimates of a percentage or a proportion inside its range, with aggregates and components still adding up."""
+"""Keeps estimates of a percentage, a proportion or a count in range, with aggregates and components still adding up."""
 
 from dataclasses import replace
 
@@ -13,7 +13,9 @@ def _clip_keeping_total(
 ) -> np.ndarray:
     """[region, period]. What clipping adds to the total is taken from the other regions, by their variance."""
     total = np.clip(
-        np.nansum(weight * value, axis=0) if total is None else total, 0, top * weight.sum(axis=0)
+        np.nansum(weight * value, axis=0) if total is None else total,
+        0,
+        np.where(weight > 0, top, 0.0).max(axis=0) * np.maximum(weight.sum(axis=0), 1e-300),
     )
     for _ in range(len(value)):
         value = np.clip(value, 0, top)
@@ -26,12 +28,14 @@ def _clip_keeping_total(
     return np.clip(value, 0, top)
 
 
-def keep_in_range(estimates: Estimates, sample: Sample, top: float, periods: np.ndarray) -> Estimates:
-    """`periods` are the positions whose weights apply."""
+def keep_in_range(
+    estimates: Estimates, sample: Sample, top: float, periods: np.ndarray, bounded: np.ndarray
+) -> Estimates:
+    """`periods` are the positions whose weights apply, and `bounded` says in which of them the range holds."""
     regions, at = sample.shape[0], {name: i for i, name in enumerate(estimates.quantities)}
-    levels = [name for name in ("estimate", "trend", "adjusted") if name in at]
+    levels = [name for name in ("estimate", "trend", "adjusted", "trend_cycle") if name in at]
     original = estimates.mean
-    outside = np.any(
+    outside = bounded & np.any(
         [(original[:regions, at[name]] < 0) | (original[:regions, at[name]] > top) for name in levels],
         axis=(0, 1),
     )
@@ -55,8 +59,13 @@ def keep_in_range(estimates: Estimates, sample: Sample, top: float, periods: np.
             move[row, at[name]] = (weight * move[:regions, at[name]]).sum(axis=0)
     if "seasonal" in at:
         move[:, at["seasonal"]] = move[:, at["estimate"]] - move[:, at["adjusted"]]
-        for change, level in (("change", "adjusted"), ("trend_change", "trend")):
+        for change, level in (
+            ("change", "adjusted"),
+            ("trend_change", "trend"),
+            ("trend_cycle_change", "trend_cycle"),
+        ):
             move[:, at[change], 1:] = np.diff(move[:, at[level]])
-    mean, bounded = original + move, [at[name] for name in levels]
-    mean[:, bounded] = np.clip(mean[:, bounded], 0, top)  # only rounding error is left to clip
+    mean, rows = original + move, [at[name] for name in levels]
+    # Only rounding error is left to clip.
+    mean[:, rows] = np.where(bounded, np.clip(mean[:, rows], 0, top), mean[:, rows])
     return replace(estimates, mean=mean)

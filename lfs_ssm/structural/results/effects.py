@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from lfs_ssm.kalman.graph import ABSENT
+from lfs_ssm.structural.equations.jumps import Jumps
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.inference.constants import latest_biases, smooth_constants
-from lfs_ssm.structural.inference.findings import Findings
-from lfs_ssm.structural.inference.shocks import Jumps
+from lfs_ssm.structural.inference.findings import Averaging
 from lfs_ssm.structural.toolkit.sums import Term
 
 
-def bias_table(system: System, findings: Findings, jumps: Jumps) -> pd.DataFrame:
+def bias_table(system: System, averaging: Averaging, jumps: Jumps) -> pd.DataFrame:
     sample = system.sample
     regions, panels = sample.shape[0], sample.shape[2] * bool(system.biases)
     index = pd.MultiIndex.from_product(
@@ -20,7 +20,7 @@ def bias_table(system: System, findings: Findings, jumps: Jumps) -> pd.DataFrame
     mean, variance = np.zeros((2, 0))
     if panels:
         mean, variance = smooth_constants(
-            system, latest_biases(system), (regions, panels), jumps, findings.parameters, findings
+            system, latest_biases(system), (regions, panels), jumps, averaging.parameters, averaging
         )
     unit = sample.baseline.unit
     return pd.DataFrame(
@@ -28,7 +28,7 @@ def bias_table(system: System, findings: Findings, jumps: Jumps) -> pd.DataFrame
     ).reset_index()
 
 
-def coefficient_table(system: System, findings: Findings, jumps: Jumps) -> pd.DataFrame:
+def coefficient_table(system: System, averaging: Averaging, jumps: Jumps) -> pd.DataFrame:
     sample, named = system.sample, system.coefficients
     index = pd.MultiIndex.from_product((list(named), sample.survey.regions), names=("name", "region"))
     table = pd.DataFrame({"estimate": np.nan, "se": np.nan}, index).reset_index()
@@ -36,7 +36,7 @@ def coefficient_table(system: System, findings: Findings, jumps: Jumps) -> pd.Da
         return table
     variables, unit = (np.concatenate([pair[i] for pair in named.values()]) for i in (0, 1))
     mean, variance = smooth_constants(
-        system, [Term(variables)], variables.shape, jumps, findings.parameters, findings
+        system, [Term(variables)], variables.shape, jumps, averaging.parameters, averaging
     )
     unit = unit * sample.baseline.unit
     table = table.assign(estimate=mean * unit, se=np.sqrt(variance) * unit)

@@ -10,10 +10,10 @@ from lfs_ssm.kalman import StateSpace
 from lfs_ssm.kalman.graph import GraphBuilder
 from lfs_ssm.kalman.matrices import Matrices, to_matrices
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.structural.equations.solver_choice import Solver
+from lfs_ssm.structural.equations.jumps import Jumps
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.equations.targets import Targets
-from lfs_ssm.structural.inference.shocks import Jumps
+from lfs_ssm.structural.inference.estimates import find_tangents
 from lfs_ssm.structural.prepare.sample import Sample
 from lfs_ssm.structural.results.tables import long_table
 from lfs_ssm.structural.toolkit.unknowns import Named
@@ -56,11 +56,12 @@ def _matrices(sample: Sample, parameters: Named, jumps: Jumps) -> tuple[Matrices
     regions, periods, panels = sample.shape
     if periods * (regions * (sample.survey.periods_per_year + 4 * panels)) ** 2 > _MOST_NUMBERS:
         raise InputError(f"{regions} regions are too many for dense matrices. Export a fit of fewer regions.")
-    system = System(sample, parameters, Solver(False, False), plain=True)
+    system = System(sample, parameters, plain=True)
     builder = GraphBuilder(system.graph)
-    targets = Targets(builder, system, real_time=True, quantities=_QUANTITIES)
+    tangents = find_tangents(System(sample, parameters), jumps, parameters, real_time=False)
+    targets = Targets(builder, system, real_time=True, quantities=_QUANTITIES, tangents=tangents)
     graph = builder.build()
-    numbers = system.with_jumps(graph.numbers(system.values.evaluate(parameters)), jumps.variance)
+    numbers = system.with_jumps(graph.numbers(system.values.evaluate(parameters)), jumps)
     matrices, loadings, intercepts = to_matrices(graph, numbers, targets.probes.ravel(), sample.baseline.unit)
     loadings = loadings.reshape(*targets.probes.shape, -1).transpose(2, 0, 1, 3)
     return matrices, loadings, intercepts.reshape(targets.offset.shape) + targets.offset

@@ -7,10 +7,11 @@ from lfs_ssm.kalman.graph import ABSENT, OBSERVED, PROBE, Graph, GraphBuilder, N
 from lfs_ssm.kalman.information import Constraints
 from lfs_ssm.kalman.realtime import RealTime
 from lfs_ssm.kalman.smoothing import Smoother
+from lfs_ssm.structural.equations.jumps import Jumps
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.equations.targets import Targets
 from lfs_ssm.structural.inference.benchmarking import Benchmarks
-from lfs_ssm.structural.inference.shocks import Jumps
+from lfs_ssm.structural.inference.estimates import find_tangents
 from lfs_ssm.structural.toolkit.unknowns import Named
 
 
@@ -26,9 +27,9 @@ def innovation_table(system: System, parameters: Named, jumps: Jumps) -> pd.Data
     builder.copy_terms(system.graph, probes[:, :, :1], cells, shares * sd)
     builder.copy_terms(system.graph, probes[:, :, 1:], cells, sd)
     graph, vector = builder.build(), system.values.evaluate(parameters)
-    numbers = system.with_jumps(graph.numbers(vector), jumps.variance)
+    numbers = system.with_jumps(graph.numbers(vector), jumps)
     error, variance = np.full((2, *probes.shape), np.nan)
-    solution = RealTime(graph, probes[wanted], split=system.solver.split_in_real_time).run(numbers)
+    solution = RealTime(graph, probes[wanted], apart=system.apart).run(numbers)
     error[wanted], variance[wanted] = solution.mean, solution.variance
     noise = numbers.variance[cells] * sd**2
     variance += np.concatenate(((shares**2 * noise).sum(axis=2, keepdims=True), noise), axis=2)
@@ -71,7 +72,8 @@ def contribution_table(
     sample, vector = system.sample, system.values.evaluate(parameters)
     regions, last = sample.shape[0], sample.shape[1] - 1
     builder = GraphBuilder(system.graph)
-    targets = Targets(builder, system, real_time=True, quantities=("estimate",))
+    tangents = find_tangents(system, jumps, parameters, real_time=True)
+    targets = Targets(builder, system, real_time=True, quantities=("estimate",), tangents=tangents)
     targets.keep_from(last)
     constrained = benchmarks.write(builder, system)
     graph, values = builder.build(), targets.probes.ravel()
@@ -79,10 +81,10 @@ def contribution_table(
     constraints = Constraints(earlier, np.zeros((len(earlier), len(earlier))))
 
     def numbers_of(extended: Graph) -> Numbers:
-        return system.with_jumps(extended.numbers(vector), jumps.variance)
+        return system.with_jumps(extended.numbers(vector), jumps)
 
     def smooth(extended: Graph, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        smoother = Smoother(extended, probes, split=system.solver.split_in_real_time, constrained=earlier)
+        smoother = Smoother(extended, probes, apart=system.apart, constrained=earlier)
         solution = smoother.run(numbers_of(extended), constraints)
         return solution.mean, solution.variance
 

@@ -3,18 +3,27 @@
 import numpy as np
 import pandas as pd
 
+from lfs_ssm.messages import notify
 from lfs_ssm.structural.components.discontinuity import Discontinuity
 from lfs_ssm.structural.components.events import LevelShift, Outlier
+from lfs_ssm.structural.equations.jumps import UNMARKED, Jumps, Place
 from lfs_ssm.structural.inference.estimates import Estimates
 from lfs_ssm.structural.inference.findings import Findings
-from lfs_ssm.structural.inference.shocks import Jumps
 from lfs_ssm.structural.prepare.error_process import chain, panel_variances
 from lfs_ssm.structural.prepare.resolving import TOPS
 from lfs_ssm.structural.prepare.sample import Sample
 from lfs_ssm.structural.results.bounding import keep_in_range
 from lfs_ssm.structural.spec.parts import PanelErrors
+from lfs_ssm.structural.toolkit.catalogue import Entry
 from lfs_ssm.structural.toolkit.unknowns import Named, Point
 from lfs_ssm.survey.variance_functions import Z95
+
+_SURPRISES = {
+    Place.LEVEL: ("shock", "The level of {} was allowed to jump"),
+    Place.IRREGULAR: ("one-off", "A one-off event was allowed for in {}"),
+    Place.ERROR: ("survey error", "An outlying survey error was allowed for in {}"),
+    Place.SEASONAL: ("seasonal break", "This season's effect in {} was allowed to move"),
+}
 
 
 def long_table(
@@ -43,38 +52,64 @@ def _direct(sample: Sample, parameters: Named) -> dict[str, np.ndarray]:
         blank = np.where(weight.any(axis=0) & ~partial, 0.0, np.nan)
         rows.append((weight * np.nan_to_num(direct)).sum(axis=0) + blank)
         variances.append((weight**2 * variance).sum(axis=0) + blank)
-    return {"direct": np.vstack(rows), "direct_se": np.sqrt(np.vstack(variances))}
+    columns = {"direct": np.vstack(rows), "direct_se": np.sqrt(np.vstack(variances))}
+    for row, name in enumerate(sample.aggregates, start=sample.shape[0]):
+        if (given := sample.given_aggregate(name)) is not None:
+            columns["direct_se"][row] = np.where(np.isnan(given.se), columns["direct_se"][row], given.se)
+    return columns
 
 
-def _columns(sample: Sample, estimates: Estimates, positions: np.ndarray) -> dict[str, np.ndarray]:
-    top = TOPS[sample.model.bounds]
+def top_of(sample: Sample) -> float | None:
+    """The top of the range that starts at zero, or None if there is no range."""
+    return np.inf if sample.choices.floor and sample.model.bounds is None else TOPS[sample.model.bounds]
+
+
+def _columns(
+    sample: Sample, estimates: Estimates, positions: np.ndarray, real_time: bool, skewed: bool = False
+) -> dict[str, np.ndarray]:
+    top = top_of(sample)
+    bounded = sample.floored(real_time)[positions] | (top != np.inf)
     if top is not None:
-        estimates = keep_in_range(estimates, sample, top, positions)
+        estimates = keep_in_range(estimates, sample, top, positions, bounded)
     columns = {}
     for i, name in enumerate(estimates.quantities):
         columns[name] = estimates.mean[:, i]
         columns["se" if name == "estimate" else f"{name}_se"] = np.sqrt(estimates.variance[:, i])
+    mean, se = columns["estimate"], columns["se"]
     for name, sign in (("lower", -1), ("upper", 1)):
-        limit = columns["estimate"] + sign * Z95 * columns["se"]
-        columns[name] = limit if top is None else np.clip(limit, 0, top)
+        limit = mean + sign * Z95 * se
+        if skewed:
+            spread = np.sqrt(np.log1p((se / np.where(mean > 0, mean, np.inf)) ** 2))
+            limit = np.where(mean > 0, mean * np.exp(sign * Z95 * spread - spread**2 / 2), limit)
+        columns[name] = limit if top is None else np.where(bounded, np.clip(limit, 0, top), limit)
     return columns
 
 
-def estimate_table(sample: Sample, estimates: Estimates, parameters: Named) -> pd.DataFrame:
-    columns = _direct(sample, parameters) | _columns(sample, estimates, np.arange(sample.shape[1]))
+def estimate_table(
+    sample: Sample, estimates: Estimates, parameters: Named, *, real_time: bool
+) -> pd.DataFrame:
+    columns = _direct(sample, parameters) | _columns(sample, estimates, np.arange(sample.shape[1]), real_time)
     columns["irregular"] = columns["adjusted"] - columns["trend"]
-    return long_table(sample.survey.periods, sample.names, columns)
+    # Columns that scripts may have found by position keep their places.
+    ordered = sorted(columns, key=lambda name: name.startswith("trend_cycle"))
+    return long_table(sample.survey.periods, sample.names, {name: columns[name] for name in ordered})
 
 
 def forecast_table(sample: Sample, estimates: Estimates) -> pd.DataFrame:
+    """On the multiplicative scale, the limits are those of a lognormal."""
     periods = pd.period_range(sample.survey.periods[-1] + 1, periods=estimates.mean.shape[2])
-    return long_table(periods, sample.names, _columns(sample, estimates, np.full(len(periods), -1)))
+    columns = _columns(sample, estimates, np.full(len(periods), -1), False, sample.context.multiplicative)
+    if top_of(sample) == np.inf and (estimates.mean[:, 0] < 0).any() and sample.floored(False)[-1]:
+        notify(
+            'A forecast fell below zero, and is held there. If the series can be negative, set bounds = "none".'
+        )
+    return long_table(periods, sample.names, columns)
 
 
-def parameter_table(findings: Findings) -> pd.DataFrame:
-    rows = []
+def parameter_table(findings: Findings, entries: list[Entry]) -> pd.DataFrame:
+    rows, sizes = [], {entry.unknown.name for entry in entries if entry.yardstick is not None}
     for name, values in findings.parameters.items():
-        unit = findings.baseline.unit if name in findings.with_unit else 1.0
+        unit = findings.baseline.unit if name in sizes else 1.0
         for i, value in enumerate(values):
             region = findings.regions[i] if len(values) > 1 else ""
             rows.append(
@@ -83,7 +118,7 @@ def parameter_table(findings: Findings) -> pd.DataFrame:
                     region,
                     value * unit,
                     findings.parameter_se[name][i] * unit,
-                    not findings.free[name][i],
+                    np.isnan(findings.parameter_se[name][i]),
                 )
             )
     return pd.DataFrame(rows, columns=["name", "region", "estimate", "se", "fixed"])
@@ -136,10 +171,11 @@ def error_correlation_table(sample: Sample, parameters: Named) -> pd.DataFrame:
 def event_table(sample: Sample, jumps: Jumps) -> pd.DataFrame:
     """`size` is a shock's multiple of the calm variance, or a wild panel's distance in standard errors."""
     survey, rows = sample.survey, []
-    for row, period in np.argwhere(jumps.multiplier > 0):
-        region, size = ("", *survey.regions)[row], jumps.multiplier[row, period]
-        text = f"The level of {region or 'all regions'} was allowed to jump, with {size:.0f} times its calm variance."
-        rows.append((survey.periods[period], region, None, "shock", size, False, text))
+    for row, period in np.argwhere(jumps.mark != UNMARKED):
+        region, size = ("", *survey.regions)[row], jumps.size[row, period]
+        kind, text = _SURPRISES[jumps.mark[row, period]]
+        text = f"{text.format(region or 'all regions')}, with {size:.0f} times its calm variance."
+        rows.append((survey.periods[period], region, None, kind, size, False, text))
     for row, period, panel in np.argwhere((sample.surprise != 0) & ~sample.declared_wrong):
         region, size = survey.regions[row], sample.surprise[row, period, panel]
         text = f"Panel {panel + 1} of {region}, {abs(size):.1f} standard errors from the others, was down-weighted."
@@ -148,8 +184,9 @@ def event_table(sample: Sample, jumps: Jumps) -> pd.DataFrame:
         if isinstance(part, LevelShift | Outlier | Discontinuity):
             region, panel = getattr(part, "region", None), getattr(part, "panel", None)
             kind = part.type.replace("_", " ")
-            text = f"Declared {kind} in {f'panel {panel} of ' if panel else ''}{region or 'all regions'}."
-            rows.append((pd.Period(part.period), region or "", panel, kind, np.nan, True, text))
+            for name in getattr(part, "regions", None) or (region,):
+                text = f"Declared {kind} in {f'panel {panel} of ' if panel else ''}{name or 'all regions'}."
+                rows.append((pd.Period(part.period), name or "", panel, kind, np.nan, True, text))
     table = pd.DataFrame(
         rows, columns=["period", "region", "panel", "kind", "size", "declared", "description"]
     )

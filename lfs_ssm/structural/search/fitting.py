@@ -1,6 +1,7 @@
 """Fits a model: measures the baseline, alternates between parameters and shocks, and sizes their uncertainty."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,33 +9,32 @@ from lfs_ssm.kalman.compiling import one_thread
 from lfs_ssm.kalman.filtering import DegenerateError
 from lfs_ssm.messages import InputError, collect_notices, notify
 from lfs_ssm.structural.equations.declarations import Declarations
-from lfs_ssm.structural.equations.solver_choice import check_memory, choose_solver
+from lfs_ssm.structural.equations.jumps import UNMARKED, Jumps
+from lfs_ssm.structural.equations.solver_choice import check_memory
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.inference.constants import bias_moments
-from lfs_ssm.structural.inference.estimates import SmoothedProblem
+from lfs_ssm.structural.inference.estimates import Problem
 from lfs_ssm.structural.inference.findings import Findings
 from lfs_ssm.structural.inference.reuse import describe_design
-from lfs_ssm.structural.inference.shocks import Jumps, ShockFinder
+from lfs_ssm.structural.inference.shocks import ShockFinder
 from lfs_ssm.structural.prepare.baseline import measure_baseline
+from lfs_ssm.structural.prepare.choosing import choose
 from lfs_ssm.structural.prepare.design_se import pseudo_errors, variance_source
 from lfs_ssm.structural.prepare.error_process import ERROR_SCALE, UnstableError
 from lfs_ssm.structural.prepare.resolving import TOPS, check_length, check_survey, resolve
 from lfs_ssm.structural.prepare.sample import Sample
-from lfs_ssm.structural.search.optimising import Objective, invert
+from lfs_ssm.structural.search.curvature import Covariance
+from lfs_ssm.structural.search.optimising import Objective
 from lfs_ssm.structural.search.parameters import ParameterSpace
-from lfs_ssm.structural.search.uncertainty import (
-    drawn_variants,
-    first_order_variants,
-    forecast_sizes,
-    mean_square_sizes,
-)
+from lfs_ssm.structural.search.uncertainty import drawn_variants, first_order_variants
 from lfs_ssm.structural.spec.specification import Specification
 from lfs_ssm.structural.toolkit.unknowns import Named
 from lfs_ssm.survey import Survey
 
-_SHOCK_ROUNDS = 3
-_CONVERGED = 0.01
-"""The fit has converged when a Newton step would gain less log-likelihood than this."""
+_SHOCK_ROUNDS = 4
+_CALM_FACTOR = 1.3
+_SETTLED = 1.0
+"""Shocks are not looked for again once no parameter moves by about this many standard errors."""
 
 
 def prepare(model: Specification, survey: Survey) -> tuple[System, ParameterSpace]:
@@ -42,14 +42,14 @@ def prepare(model: Specification, survey: Survey) -> tuple[System, ParameterSpac
     check_survey(survey)
     check_length(model, survey)
     source, top = variance_source(survey, TOPS[model.bounds]) if model.errors is not None else (None, 0.0)
-    resolved = resolve(model, survey, source is not None)
-    sample = Sample(resolved, survey, measure_baseline(resolved, survey, source, top))
-    solver = choose_solver(sample)
-    check_memory(sample, solver.split)
+    choices = choose(model, survey, source is not None)
+    resolved = resolve(model, survey, source is not None, choices)
+    sample = Sample(resolved, survey, measure_baseline(resolved, survey, source, top), choices)
+    check_memory(sample)
     space = ParameterSpace(Declarations(sample).catalogue.entries, sample)
     start = space.natural(np.zeros(space.size))[0]
     try:
-        system = System(sample, start, solver)
+        system = System(sample, start)
         system.loglik(start)
     except UnstableError:
         raise InputError("The fixed error coefficients are not stationary. Make them smaller.") from None
@@ -65,8 +65,8 @@ def _check_identified(system: System, parameters: Named) -> None:
         return
     notify("The data do not identify all the model's constants, so some biases or coefficients are blank.")
     sample = system.sample
-    calm = Jumps(*np.zeros((2, *system.jump_variables.shape)))
-    trend = SmoothedProblem(system, calm, None, quantities=("trend",)).run(parameters, np.empty((0, 0))).mean
+    calm = Jumps.none(*sample.shape[:2])
+    trend = Problem(system, calm, None, None, quantities=("trend",)).run(parameters).mean
     blank = np.isnan(trend.reshape(len(sample.names), -1)[: sample.shape[0]]) & sample.used.any(axis=2)
     if blank.any():
         others = [*system.coefficients, "the seasonal pattern", "the rotation biases"]
@@ -77,42 +77,37 @@ def _check_identified(system: System, parameters: Named) -> None:
         )
 
 
-def _same_jumps(first: Jumps, second: Jumps) -> bool:
-    """Close enough that fitting again would hardly move the parameters."""
-    return bool(np.abs(np.log1p(first.multiplier / 4) - np.log1p(second.multiplier / 4)).sum() < 1.5)
+def _for_search(found: Jumps, first: bool) -> Jumps:
+    """Variances that follow a period's own surprise would flatter the shocks that have them, so an unmarked period
+    takes those of the period before. At the starting values only marked surprises are believed.
+    """
+    marked = (found.mark != UNMARKED) | (found.mark[0] != UNMARKED)
+    if first:
+        return replace(found, factor=np.where(marked, found.factor, 1.0), extra=found.extra * marked)
+    own = marked | np.roll(marked, 1, axis=1)
+    factor, extra = (
+        np.where(own, now, np.concatenate((now[..., :1], now[..., :-1]), axis=2))
+        for now in (found.factor, found.extra)
+    )
+    # Volatility that never comes down to calm belongs in the calm variances.
+    lasting = np.maximum(np.quantile(factor, 0.25, axis=2, keepdims=True) / _CALM_FACTOR, 1.0)
+    return replace(found, factor=factor / lasting, extra=extra)
 
 
-def _optimise(objective: Objective, finder: ShockFinder) -> tuple[np.ndarray, np.ndarray, bool]:
+def _optimise(objective: Objective, finder: ShockFinder) -> tuple[np.ndarray, Covariance, bool]:
     """The optimum, its covariance matrix, and whether the search converged."""
     space = objective.space
     x = np.zeros(space.size)
-    jumps = finder.find(space.natural(x)[0])
     for turn in range(_SHOCK_ROUNDS):
-        objective.jumps = jumps.variance
-        x = objective.descend(x, 0.3)
-        if turn + 1 < _SHOCK_ROUNDS:
-            before, jumps = jumps, finder.find(space.natural(x)[0])
-            objective.jumps = jumps.variance
-            if _same_jumps(before, jumps):
-                break
-    for _ in range(4):
-        measured_at = x
-        hessian = objective.curvature(x, objective(x)[1])
-        covariance = invert(hessian, space.prior_precision)
-        strength, axes = np.linalg.eigh(hessian)
-        if strength[0] < -0.05:
-            # Perhaps a saddle, such as a variance stuck at zero: try stepping off it.
-            x = min((x, x + axes[:, 0], x - axes[:, 0]), key=lambda point: objective(point)[0])
-        x = objective.descend(x, 2e-3, covariance)
-        if (np.abs(x - measured_at) < 1.5 * np.sqrt(covariance.diagonal())).all():
+        objective.jumps = _for_search(finder.find(space.natural(x)[0]), first=turn == 0)
+        before, x = x, objective.descend(x, 0.3)
+        if not finder.active or (turn and np.abs(x - before).max() < _SETTLED):
             break
-    value, gradient = objective(x)
-    return x, covariance, bool(value < 1e9 and 0.5 * gradient @ covariance @ gradient < _CONVERGED)
+    return objective.settle(x)
 
 
-def _standard_errors(space: ParameterSpace, x: np.ndarray, covariance: np.ndarray) -> Named:
+def _standard_errors(space: ParameterSpace, x: np.ndarray, se: np.ndarray) -> Named:
     """By the delta method. It fails on a boundary, where half the range within one se is given instead."""
-    se = np.sqrt(covariance.diagonal())
     centre, slope = space.natural(x)
     if not space.size:
         return space.scatter(se)
@@ -132,7 +127,8 @@ def _give_warnings(sample: Sample, parameters: Named, converged: bool) -> None:
     # The standard error of one panel's count overstates its error, often by half, so there this is expected.
     if not 2 / 3 < scale < 1.5 and not getattr(sample.model.errors, "correlated", False):
         notify(
-            f"The survey errors behave as if {scale:.2g} times the size that se gives. The model allows for that. "
+            f"The survey errors behave as if {float(f'{scale:.2g}'):,g} times the size that se gives. "
+            "The model allows for that. "
             "Check that se is each row's own standard error, in the estimate's unit."
         )
     if sample.model.design_se == "given" and sample.shape[2] > 1:
@@ -158,9 +154,10 @@ def search(
             space,
             lambda: progress("Estimating", 0.85 * (1 - np.exp(-objective.evaluations / expected))),
         )
-        x, covariance, converged = np.zeros(0), np.zeros((0, 0)), True
+        x, spread, converged = np.zeros(0), np.zeros(0), True
         if space.size:
             x, covariance, converged = _optimise(objective, finder)
+            spread = np.sqrt(covariance.diagonal())
         parameters = space.natural(x)[0]
         jumps = finder.find(parameters)
         progress("Measuring parameter uncertainty", 0.85)
@@ -168,26 +165,22 @@ def search(
         if space.size and model.uncertainty == "draws":
             variants = drawn_variants(objective, x, covariance)
         elif space.size and model.uncertainty == "first-order":
-            problem = SmoothedProblem(system, jumps, None, quantities=("estimate", "trend", "change"))
+            problem = Problem(system, jumps, None, None, quantities=("estimate", "trend", "change"))
             variants = first_order_variants(objective, x, covariance, problem)
         _give_warnings(sample, parameters, converged)
-        se = _standard_errors(space, x, covariance)
+        se = _standard_errors(space, x, spread)
         findings = Findings(
             regions=survey.regions,
             first_period=str(survey.periods[0]),
             estimated_to=str(survey.periods[-1]),
             design=describe_design(survey),
+            choices=sample.choices,
             baseline=sample.baseline,
             parameters=parameters,
             parameter_se=se,
-            free={name: 1.0 * ~np.isnan(row) for name, row in space.scatter(x).items()},
-            with_unit=tuple(name for name, parameter in space.parameters.items() if parameter.has_unit),
             variants=variants,
-            mean_square_parameters=mean_square_sizes(space, parameters, se),
-            forecast_parameters=forecast_sizes(space, parameters, se),
             drawn=bool(variants) and model.uncertainty == "draws",
             bias_moments=bias_moments(system, parameters, jumps),
-            solver=system.solver,
             converged=converged,
             evaluations=objective.evaluations,
             notices=tuple(notices),

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from lfs_ssm.kalman.filtering import DegenerateError
+from lfs_ssm.structural.equations.jumps import Jumps
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.prepare.error_process import UnstableError
 from lfs_ssm.structural.search.curvature import Covariance, Curvature, Pattern
@@ -25,7 +26,7 @@ class Objective:
 
     def __init__(self, system: System, space: ParameterSpace, tick: Callable[[], None]) -> None:
         self.system, self.space, self._tick = system, space, tick
-        self.jumps: np.ndarray | None = None
+        self.jumps: Jumps | None = None
         self.evaluations = 0
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -112,7 +113,3 @@ class Objective:
             step = unit * pattern.sign * (pattern.regional >= 0)
             regional[:, :, i] = change(pattern.join(0.0, step))[1] * step[:, [i]]
         return Curvature(pattern, (central + central.T) / 2, crossed, (regional + regional.mT) / 2)
-
-
-def invert(curvature: Curvature, prior_precision: np.ndarray) -> Covariance:
-    return curvature.invert(prior_precision)

@@ -36,8 +36,7 @@ class Parameter:
     @classmethod
     def of(cls, entry: Entry, sample: Sample) -> "Parameter":
         prior = entry.prior() if callable(entry.prior) else entry.prior
-        quarterly = sample.survey.periods_per_year == 4
-        centre = prior.quarterly_centre if quarterly and prior.quarterly_centre else prior.centre
+        centre = prior.centre_for(sample.survey.periods_per_year)
         start = np.full(sample.shape[0] if entry.regional else 1, centre)
         if entry.yardstick is not None:
             start = start * entry.yardstick()

@@ -2,42 +2,18 @@
 
 import numpy as np
 
-from lfs_ssm.structural.inference.estimates import SmoothedProblem
+from lfs_ssm.structural.inference.estimates import Problem
 from lfs_ssm.structural.inference.findings import STEP
 from lfs_ssm.structural.prepare.error_process import UnstableError
 from lfs_ssm.structural.search.curvature import Covariance
 from lfs_ssm.structural.search.optimising import Objective
-from lfs_ssm.structural.search.parameters import ParameterSpace
-from lfs_ssm.structural.toolkit.catalogue import LOADING, REGIONAL_SEASONAL, REGIONAL_TREND
 from lfs_ssm.structural.toolkit.unknowns import Named
 
 DIRECTIONS = {"pooled": 3, "own": 12}
-_RELATIVE_SIZES = (REGIONAL_TREND.name, REGIONAL_SEASONAL.name, LOADING.name)
-
-
-def mean_square_sizes(space: ParameterSpace, parameters: Named, se: Named) -> Named:
-    """The root mean squares of sizes that have no prior, whose estimates may be zero."""
-    return {
-        name: np.hypot(parameters[name], np.nan_to_num(se[name]))
-        for name in space.free
-        if space.parameters[name].transform == "root"
-    }
-
-
-def forecast_sizes(space: ParameterSpace, parameters: Named, se: Named) -> Named:
-    """The root mean squares of all the population's sizes. A forecast's variance is linear in their squares, and a
-    size that is poorly known is more often far above its estimate than far below.
-    """
-    sizes = mean_square_sizes(space, parameters, se)
-    for name in space.free:
-        if space.parameters[name].transform == "log" and (name.endswith("_sd") or name in _RELATIVE_SIZES):
-            log_se = np.nan_to_num(se[name]) / np.maximum(parameters[name], 1e-300)
-            sizes[name] = parameters[name] * np.exp(np.minimum(log_se, 1.0) ** 2)
-    return sizes
 
 
 def first_order_variants(
-    objective: Objective, x: np.ndarray, covariance: Covariance, problem: SmoothedProblem
+    objective: Objective, x: np.ndarray, covariance: Covariance, problem: Problem
 ) -> tuple[Named, ...]:
     """A few directions that carry the whole first-order effect on the smoothed estimates.
 

@@ -12,6 +12,7 @@ from lfs_ssm.structural.components.irregular import Irregular
 from lfs_ssm.structural.components.seasonal import Seasonal
 from lfs_ssm.structural.components.trend import Trend
 from lfs_ssm.structural.spec.parts import Benchmark, DirectErrors, PanelErrors, Shocks
+from lfs_ssm.structural.toolkit.choices import Scale
 from lfs_ssm.structural.toolkit.component import Component
 from lfs_ssm.structural.toolkit.settings import Settings
 
@@ -23,6 +24,7 @@ class Specification(Settings):
     """The fields of `Model`, which documents them and adds `fit`."""
 
     components: tuple[AnyComponent, ...] = (Trend(), Seasonal(), Irregular())
+    scale: Literal["auto"] | Scale = "auto"
     errors: PanelErrors | DirectErrors | Literal["auto"] | None = "auto"
     biases: RotationBiases | None = RotationBiases()
     design_se: Literal["smooth", "regression", "given"] = "smooth"
@@ -36,7 +38,7 @@ class Specification(Settings):
     uncertainty: Literal["first-order", "draws", "none"] = "first-order"
     draws: Annotated[int, Field(ge=2, le=10_000)] = 100
     seed: Annotated[int, Field(ge=0)] = 0
-    bounds: Literal["percent", "proportion"] | None = None
+    bounds: Literal["percent", "proportion", "none"] | None = None
     fixed: dict[str, float | dict[str, float]] = Field(default_factory=dict)
     solver: Literal["auto", "joint", "split"] = "auto"
 

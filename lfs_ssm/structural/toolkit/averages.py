@@ -31,3 +31,19 @@ def yearly_movement(series: np.ndarray, periods_per_year: int) -> np.ndarray:
     squares = (series[:, lag:] - series[:, :-lag]) ** 2
     caps = [np.quantile(row[np.isfinite(row)], 0.9) if np.isfinite(row).any() else np.nan for row in squares]
     return np.asarray(masked_mean(np.minimum(squares, np.array(caps)[:, None]), 1) / (0.84 * lag))
+
+
+def seasonal_pattern(series: np.ndarray, year: int) -> np.ndarray:
+    """[row, period of the year, counted from the first]: the average pattern, from the average changes."""
+    change = np.diff(series, axis=1)
+    steps = np.nan_to_num(
+        np.stack([masked_mean(change[:, season::year], 1) for season in range(year)], axis=1)
+    )
+    pattern = np.roll((steps - steps.mean(axis=1, keepdims=True)).cumsum(axis=1), 1, axis=1)
+    return np.asarray(pattern - pattern.mean(axis=1, keepdims=True))
+
+
+def is_positive(series: np.ndarray) -> bool:
+    """Whether every row is positive, but for zeros and the odd small value below zero."""
+    below, above = (np.nansum(np.maximum(sign * series, 0), axis=1) for sign in (-1, 1))
+    return bool((below < 0.01 * above).all())

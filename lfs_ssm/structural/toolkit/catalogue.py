@@ -18,6 +18,8 @@ from lfs_ssm.structural.toolkit.unknowns import Formula, Point, Prior, Unknown, 
 Measure = Callable[[], np.ndarray]
 """Something measured on the data. Only a search calls it, so held parameters suit data of any length."""
 
+EXACT_WIDENING = 1.7
+"""Without survey error the data say more, and the series may be of any kind, so the sizes' priors are wider."""
 SIZE_POWER = Unknown("size_power", Prior("none", RATE_SIZE_POWER, 0.25, 0.1, firm=True))
 REGIONAL_TREND = Unknown("regional_trend", Prior("log", 1.0, 0.4, 0.25, firm=True))
 REGIONAL_SEASONAL = Unknown("regional_seasonal", Prior("log", 1.0, 0.4, 0.25, firm=True))
@@ -94,7 +96,10 @@ class Catalogue:
 
     def shock(self, source: Source, yardstick: Measure, *, by_state: Value | None = None) -> Shock:
         """A new shock with its parameters. `by_state` multiplies the variance of each of its states."""
-        self.add(source.sd, yardstick=yardstick)
+        prior = source.sd.prior
+        if self.context.error_variance is None:
+            prior = replace(prior, sd=prior.sd * EXACT_WIDENING)
+        self.add(source.sd, prior=prior, yardstick=yardstick)
         if self.context.joint:
             self.add(source.correlation, regional=False)
         if source.deviation is not None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lfs_ssm.structural.toolkit.catalogue import Catalogue
+from lfs_ssm.structural.toolkit.choices import Choices
 from lfs_ssm.structural.toolkit.settings import Settings
 from lfs_ssm.survey import Survey
 
@@ -18,10 +19,11 @@ if TYPE_CHECKING:
 class Effect(NamedTuple):
     """base * variables, [series, period], as a part of one of the published columns.
 
+    A slope and a growth are in no column: they say how the trend goes on beyond the data.
     The population value is written into the variables of an effect that `holds_sum`, which saves a step.
     """
 
-    part_of: Literal["trend", "seasonal", "irregular"]
+    part_of: Literal["trend", "seasonal", "irregular", "slope", "growth"]
     variables: np.ndarray
     base: ArrayLike = 1.0
     holds_sum: bool = False
@@ -55,7 +57,7 @@ class Component(Settings):
     def __add__(self, other: "Component | Components") -> "Components":
         return Components((self,)) + other
 
-    def resolve(self, survey: Survey) -> "Component | None":
+    def resolve(self, survey: Survey, choices: Choices) -> "Component | None":
         """Itself with every automatic choice made, or None if it has no use. It refuses a survey that does not suit."""
         return self
 

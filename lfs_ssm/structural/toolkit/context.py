@@ -14,13 +14,18 @@ RATE_SIZE_POWER = 0.7
 
 @dataclass(frozen=True)
 class Context:
-    """Equations are in multiples of `unit`. `size`, `typical_se` and `columns` are the baseline's.
+    """Equations are in multiples of `unit`. So is `direct`, which is on the working scale.
 
+    `size`, `typical_se` and `columns` are the baseline's.
     Regions share shocks if `joint`, and parameters too if `pooled`. `error_variance()` is the direct estimates',
     [region, period], in the data's unit; a model without survey errors has None.
     """
 
     survey: Survey
+    direct: np.ndarray
+    grows: bool
+    multiplicative: bool
+    relative_level: np.ndarray
     unit: float
     size: np.ndarray
     typical_se: np.ndarray
@@ -40,11 +45,7 @@ class Context:
     @property
     def size_power(self) -> float:
         """How the sizes of shocks are first taken to grow with a region's level."""
-        return 1.0 if self.survey.kind == "total" else RATE_SIZE_POWER
-
-    @cached_property
-    def direct(self) -> np.ndarray:
-        return self.survey.direct / self.unit
+        return 1.0 if self.survey.kind == "total" or self.multiplicative else RATE_SIZE_POWER
 
     def pool(self, squares: np.ndarray) -> np.ndarray:
         """One mean square for all regions, or each region's own."""
@@ -56,11 +57,21 @@ class Context:
         return np.sqrt(self.pool((self.typical_se / self.unit) ** 2))
 
     def movement(self) -> np.ndarray:
-        """The yardstick of shocks: how much the series moves in a period, net of survey error."""
-        return self._movement
+        """The yardstick of shocks: how much the series moves in a period, net of survey error and of any growth."""
+        return self._movements[self.grows]
+
+    def gross_movement(self) -> np.ndarray:
+        """The yardstick of growth."""
+        return self._movements[False]
 
     @cached_property
-    def _movement(self) -> np.ndarray:
-        gross = np.nan_to_num(yearly_movement(self.direct, self.year), nan=1.0) + 1e-12
-        net = gross - 2 * (self.typical_se / self.unit) ** 2 / self.year
-        return np.sqrt(np.maximum(self.pool(net), 0.15 * self.pool(gross)))
+    def _movements(self) -> list[np.ndarray]:
+        drift = np.nan_to_num(masked_mean(np.diff(self.direct), 1))[:, None] * np.arange(self.direct.shape[1])
+        whole, rest = (
+            np.nan_to_num(yearly_movement(one, self.year), nan=1.0)
+            for one in (self.direct, self.direct - drift)
+        )
+        noise, found = 2 * (self.typical_se / self.unit) ** 2 / self.year, []
+        for gross in (whole + 1e-12, np.maximum(rest, 0.01 * whole) + 1e-12):
+            found.append(np.sqrt(np.maximum(self.pool(gross - noise), 0.15 * self.pool(gross))))
+        return found

@@ -20,7 +20,8 @@ from lfs_ssm.structural.toolkit.values import Values
 class Site:
     """A `common` site gets the common part of each shock, and a regional one the rest.
 
-    With `coupled`, regional variables also load on common shocks, which `common_shocks` collects.
+    With `coupled`, regional variables also load on common shocks. `shock_variables` has each single shock's
+    variables, [the common part and then the regions, period].
     `coefficients` maps the name of each reported constant to its variables [region] and their unit.
     """
 
@@ -31,7 +32,7 @@ class Site:
     periods: int
     common: bool = False
     coupled: bool = False
-    common_shocks: dict[Shock, np.ndarray] = field(default_factory=dict)
+    shock_variables: dict[Shock, np.ndarray] = field(default_factory=dict)
     coefficients: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @property
@@ -67,7 +68,7 @@ class Site:
         common = None
         if self.coupled and shock.common is not None:
             variance = self.index(shock.common)[0]
-            self.common_shocks[shock] = common = self.builder.add(
+            common = self.builder.add(
                 STATE, time, COMMON, np.ones(shape[1:]), variance, where=self.vector[variance] > 0
             )
         part = shock.common if self.common else shock.own
@@ -76,6 +77,13 @@ class Site:
         if common is not None:
             assert shock.loading is not None
             self.builder.link(variables, common, np.sqrt(profile), self.index(shock.loading))
+        if states == 1:
+            made = self.shock_variables.setdefault(
+                shock, np.full((1 + self.context.regions, self.periods), ABSENT)
+            )
+            made[self.blocks[:, None], time[:, 0]] = variables[:, :, 0]
+            if common is not None:
+                made[COMMON, time[:, 0]] = common[:, 0]
         return variables
 
     def exact(self, time: ArrayLike, states: int = 1) -> np.ndarray:
@@ -129,8 +137,8 @@ class Site:
         add_up(self.builder, observed, terms, self.index(loading)[:, 0])
         return observed
 
-    def carried_on(self, grid: np.ndarray, what: str) -> np.ndarray:
-        """A known series, checked where the survey needs it and held at its last value elsewhere."""
+    def carried_on(self, grid: np.ndarray, what: str, usual: np.ndarray | None = None) -> np.ndarray:
+        """A known series, checked where the survey needs it. Elsewhere it is `usual`, or else its last value."""
         survey = self.context.survey
         needed = ~np.isnan(survey.direct)
         gaps = np.isnan(grid[:, : needed.shape[1]]) & needed
@@ -140,6 +148,11 @@ class Site:
                 f"{what} has no value for {survey.regions[region]} in {survey.periods[period]}. Add it."
             )
         if np.isnan(grid[:, needed.shape[1] :]).any():
-            notify(f"{what} ends before the forecast does, so it is held at its last value.")
+            treatment = (
+                "is held at its last value" if usual is None else "takes its usual value for the season"
+            )
+            notify(f"{what} ends before the forecast does, so it {treatment}. Add its future values.")
+        if usual is not None:
+            return np.where(np.isnan(grid), usual, grid)
         first = grid[np.arange(len(grid)), np.isfinite(grid).argmax(axis=1)]
         return moving_average(grid, first, 1.0)[:, 1:]

@@ -27,9 +27,14 @@ class Prior:
     sd: float
     step: float
     quarterly_centre: float | None = None
+    annual_centre: float | None = None
     low: float = 0.0
     high: float = 1.0
     firm: bool = False
+
+    def centre_for(self, periods_per_year: int) -> float:
+        given = {4: self.quarterly_centre, 1: self.annual_centre or self.quarterly_centre}
+        return given.get(periods_per_year) or self.centre
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,17 @@
 """Every solver on a dozen awkward models, and the gradient against finite differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from lfs_ssm import (
     Benchmark,
+    Calendar,
     Companion,
     DirectErrors,
     Discontinuity,
-    Fit,
     Irregular,
     LevelShift,
     Model,
@@ -23,7 +25,6 @@ from lfs_ssm import (
 )
 from lfs_ssm.kalman import StateSpace
 from lfs_ssm.kalman.likelihood import Likelihood
-from lfs_ssm.structural.equations.solver_choice import Solver
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.inference.shocks import ShockFinder
 from lfs_ssm.structural.search.fitting import prepare
@@ -63,6 +64,10 @@ CASES = {
     "4-8-4, trigonometric": lambda: (
         Model(Trend() + Seasonal(form="trigonometric"), loadings=True),
         small_survey(2, 26, rotation="4-8-4", start="2010-01"),
+    ),
+    "multiplicative, calendar": lambda: (
+        Model(USUAL + Calendar(effects=("easter", "leap_year")), scale="multiplicative"),
+        small_survey(missing=0.2),
     ),
     "late region": lambda: (Model(), edited(lambda table: table.query("region != 'B' or period > '2013Q1'"))),
     "shocks": lambda: (Model(benchmark=Benchmark(cleaned=True)), edited(shocked)),
@@ -111,16 +116,15 @@ def case(request):
 def test_likelihoods_agree(case):
     system, space = prepare(*case)
     parameters = space.natural(np.random.default_rng(0).normal(0, 0.5, space.size))[0]
-    jumps = ShockFinder(system).find(parameters).variance
+    jumps = ShockFinder(system).find(parameters)
     values = []
-    for split in (False, True):
-        values.append(
-            System(system.sample, parameters, Solver(split, split), plain=True).loglik(parameters, jumps)
-        )
-        other = System(system.sample, parameters, Solver(split, split))
+    for solver in ("joint", "split"):
+        sample = replace(system.sample, model=system.sample.model.replace(solver=solver))
+        values.append(System(sample, parameters, plain=True).loglik(parameters, jumps))
+        other = System(sample, parameters)
         values.append(other.loglik(parameters, jumps))
         vector = other.values.evaluate(parameters)
-        unreduced = Likelihood(other.graph, split=split).value(
+        unreduced = Likelihood(other.graph, apart=other.apart).value(
             other.with_jumps(other.graph.numbers(vector), jumps)
         )
         values.append(unreduced + other._jacobian(vector))
@@ -133,7 +137,7 @@ def test_gradient(case, solver):
     system, space = prepare(model.replace(solver=solver), survey)
     random, objective = np.random.default_rng(1), Objective(system, space, lambda: None)
     x = random.normal(0, 0.3, space.size)
-    objective.jumps = ShockFinder(system).find(space.natural(x)[0]).variance
+    objective.jumps = ShockFinder(system).find(space.natural(x)[0])
     gradient = objective(x)[1]
 
     def value(point):
@@ -165,17 +169,16 @@ def test_tables_agree(case):
         # A limit is the root of a variance that may be zero, which doubles the digits lost.
         ours, theirs = (frame.drop(columns=["lower", "upper"], errors="ignore") for frame in (ours, theirs))
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-8, atol=1e-8)
-    last = [table[table["period"] == survey.periods[-1]] for table in (split.smoothed, split.filtered)]
-    pd.testing.assert_frame_equal(*last, rtol=1e-7, atol=1e-6)
-
-
-@pytest.mark.parametrize("name", ["shocks", "totals in groups", "drifting biases"])
-def test_real_time_can_be_joint_where_the_likelihood_is_split(name):
-    model, survey = CASES[name]()
-    split = fit_at_start(model.replace(solver="split"), survey)
-    mixed = Fit.restore(split.state() | {"solver": Solver(True, False)._asdict()}, survey)
-    for table in (lambda fit: fit.filtered, lambda fit: fit.events, lambda fit: fit.contributions()):
-        pd.testing.assert_frame_equal(table(mixed), table(split), rtol=1e-8, atol=1e-7)
+    # Hindsight on a surprise reaches the smoothed table alone, so the last rows are compared without any.
+    calm = split.apply(survey, model=split.model.replace(shocks=None))
+    smoothed, filtered = (
+        table[table["period"] == survey.periods[-1]] for table in (calm.smoothed, calm.filtered)
+    )
+    if model.scale == "multiplicative":
+        # Earlier periods are made linear around other first estimates, which shows in the second order.
+        assert (abs(smoothed["change"] - filtered["change"]) < 0.02 * filtered["change_se"]).all()
+        smoothed, filtered = (table.filter(regex="^(?!.*(change|cycle))") for table in (smoothed, filtered))
+    pd.testing.assert_frame_equal(smoothed, filtered, rtol=1e-7, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -184,7 +187,7 @@ def test_real_time_can_be_joint_where_the_likelihood_is_split(name):
 def test_statsmodels_agrees(name):
     model, survey = CASES[name]()
     components = [part for part in model.components if not isinstance(part, Discontinuity)]
-    fit = fit_at_start(model.replace(components=components, benchmark=None), survey)
+    fit = fit_at_start(model.replace(components=components, benchmark=None, uncertainty="none"), survey)
     exported = fit.to_statsmodels()
     result = exported.model.smooth([])
     diffuse = (result.filter_results.forecasts_error_diffuse_cov.diagonal() > 1e-10).sum()

@@ -45,7 +45,7 @@ RIGID = {"level_sd": 0.0, "slope_sd": 0.0, "seasonal_sd": 0.0, "irregular_sd": 0
         (lambda: Model(fixed={"level_sd": {"A": 1.0}}), "shared by the regions"),
         (lambda: Model(pooled=False, fixed={"level_sd": {"Z": 1.0}}), "region 'Z'"),
         (lambda: Model.paper(panels=4).replace(fixed=EXPLOSIVE), "not stationary"),
-        (lambda: Model(fixed=RIGID), "too rigid"),
+        (lambda: Model(fixed=RIGID, shocks=None), "too rigid"),
         (lambda: Model(bounds="proportion"), "outside 0 to 1"),
         (lambda: Model(Trend() + LevelShift(period="2001Q1")), "run from 2010Q1"),
         (lambda: Model(Trend() + LevelShift(period="2012-01")), "run from 2010Q1"),
@@ -54,7 +54,14 @@ RIGID = {"level_sd": 0.0, "slope_sd": 0.0, "seasonal_sd": 0.0, "irregular_sd": 0
         (lambda: Model(Trend() + Regressors(data=X.drop(index=5))), "no value for A in 2011Q2"),
         (lambda: Model(Trend() + Regressors(data=X.assign(x="a"))), "holds text"),
         (lambda: Model(Trend() + Regressors(data=pd.concat([X, X]))), "2010Q1 twice"),
-        (lambda: Model(Trend() + Regressors(data=X.assign(x=1.0), part_of="seasonal")), "cannot tell"),
+        (
+            lambda: Model(
+                Trend()
+                + LevelShift(period="2012Q1")
+                + Regressors(data=X.assign(x=1.0 * (X["period"] >= "2012Q1")), part_of="seasonal")
+            ),
+            "cannot tell",
+        ),
         (lambda: Model(Trend() + Companion(data=X)), "needs a region column"),
         (lambda: Model(benchmark=Benchmark(groups={"A": ("B",)})), "a name that no region has"),
         (lambda: Model(benchmark=Benchmark(panel_weights=[[1, 1, 1, 1]])), "sum to one"),
