@@ -12,9 +12,12 @@ FRAME = "region;sex;persons;unemployed\n01;F;9000;0,08\n01;M;8000;0,06\n1;F;3000
 
 def test_flows_writes_what_python_gives(cli, tmp_path):
     histories = simulate_histories(800).assign(weight=lambda frame: 1 + frame.person % 3)
-    histories.to_csv(tmp_path / "persons.csv", index=False)
+    (tmp_path / "persons").mkdir()
+    for width, (period, rows) in enumerate(histories.groupby("period")):
+        padded = rows.assign(person=rows["person"].astype(str).str.zfill(width))
+        padded.to_csv(tmp_path / f"persons/{period}.csv", index=False)
     run = cli(
-        "flows", tmp_path / "persons.csv", "--register", "register", "--starts", 1, "--out", tmp_path / "out"
+        "flows", tmp_path / "persons", "--register", "register", "--starts", 1, "--out", tmp_path / "out"
     )
     expected = estimate_flows(histories, register="register", weight="weight", starts=1)
     assert run.code == 0 and (tmp_path / "out/flows.png").stat().st_size > 5000

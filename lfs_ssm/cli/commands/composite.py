@@ -251,6 +251,7 @@ def compare(
     described, path = _open(source, data, out, names, (read, sheet, select), rotation=rotation, kind=kind)
 
     from lfs_ssm.analysis.comparison import choose_methods, compare_estimators
+    from lfs_ssm.production.drafts.compositing import regression_changes
     from lfs_ssm.report.comparison import plot_comparison
 
     correlation: Any = _correlation(rho)
@@ -264,7 +265,11 @@ def compare(
             if not records.spec.person and "mr" not in (method or ()):
                 notify("The records have no `person` to link them by, so modified regression is left out.")
             elif {"mr", "model-on-composite"} & set(wanted):
-                regression = records.modified_regression(progress=progress)
+                stated = described.settings.composite
+                changes = (
+                    regression_changes(stated.method, stated.options) if stated and stated.on_records else {}
+                )
+                regression = records.modified_regression(changes=changes, progress=progress)
         if correlation is None and survey.has_panels and (tabulation.correlation["lag"] > 0).any():
             correlation = tabulation.correlation
     else:

@@ -87,8 +87,9 @@ def basis_of_update(
     refit: bool,
 ) -> Basis:
     """`surveys` hold all the data so far. `revised` tells that past data changed, and `revise` that they may."""
-    before, now = previous.settings.composite, settings.composite
-    if any(table and table.use != "beside" for table in (before, now)) and before != now:
+    now = settings.composite
+    stated = [table.model_dump() if table else {} for table in (previous.settings.composite, now)]
+    if any(table.get("use", "beside") != "beside" for table in stated) and stated[0] != stated[1]:
         raise InputError(
             f"The model of vintage {previous.number} and this model file use the composite differently. An update "
             "cannot change that; run `lfs-ssm fit` into the same folder."
@@ -124,7 +125,7 @@ def basis_of_update(
 def _chain_settings(settings: Settings) -> Any:
     if settings.composite is None or settings.microdata is None:
         return None
-    return settings.composite, settings.microdata.model_dump(exclude=_READING_KEYS)
+    return settings.composite.model_dump(), settings.microdata.model_dump(exclude=_READING_KEYS)
 
 
 def _observed(survey: Survey) -> set[tuple[Any, ...]]:

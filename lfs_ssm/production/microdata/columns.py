@@ -49,7 +49,9 @@ class ColumnReader:
         self._own_options = options.model_copy(update={"select": on_period, "columns": {}})
         self._spellings = {column: list(labels) for column, labels in spellings.items()}
         self._regions = {label: label for label in self._spellings.pop("region", ())}
-        self._labelled_regions: dict[str, str] = {}
+        # By code: the regions that are known already, and then those that a file has labelled.
+        plain = [name for name in self._regions if name.isdigit() and spec.identifiers == "plain"]
+        self._coded_regions = {comparable(name): name for name in plain}
 
     def names(self, file: Any) -> list[str]:
         return self._open(file, ["*"], rows=1).names
@@ -230,9 +232,9 @@ class ColumnReader:
             code, label = cell_text(value), labels.get(value, "").strip()
             if label:
                 name = self._regions.get(label) or by_code.get(comparable(code), label)
-                self._labelled_regions[comparable(code)] = name
+                self._coded_regions[comparable(code)] = name
             else:
-                name = self._regions.get(code) or self._labelled_regions.get(comparable(code), code)
+                name = self._regions.get(code) or self._coded_regions.get(comparable(code), code)
             names.append(name)
         if new := [at for at, name in enumerate(names) if name and name not in self._regions]:
             earlier = list(dict.fromkeys(self._regions.values()))
@@ -272,7 +274,7 @@ def needed_columns(
         marks = regression.births, regression.deaths, regression.would_overlap
         labels += [spec.sex, *regression.by, *regression.impute_by, *marks]
         numbers += [*regression.variables, regression.variance_factor]
-    made = {"period", *spec.place}
+    made = {"period", "region", "panel"}
     if spec.has_status:
         labels.append(spec.status.column)
         made |= set(DERIVED)

@@ -82,6 +82,24 @@ def test_a_region_is_one_whether_a_file_has_its_label_or_its_code(persons, tmp_p
     assert tabulate_source(tmp_path, SPEC)["region"].unique().tolist() == names
 
 
+def test_totals_match_codes_however_each_file_pads_them(persons, tmp_path):
+    parts = months(persons)[:2]
+    write(
+        [parts[0].astype({"region": int}), parts[1].assign(sex="0" + parts[1]["sex"].astype(str))], tmp_path
+    )
+    (tmp_path / "totals.csv").write_text("region,sex,total\n01,1,2e5\n01,2,3e5\n02,1,4e5\n02,2,5e5\n")
+    spec = MicrodataSpec(measure="employment_rate", calibration={"totals": "totals.csv"})
+    direct = read_microdata(tmp_path, spec).tabulate().direct
+    assert direct["region"].tolist() == ["01", "02", "Total"] * 2
+    np.testing.assert_allclose(direct["labour_force"], [5e5, 9e5, 14e5] * 2)
+
+
+def test_a_chain_needs_no_regions(persons):
+    spec = MicrodataSpec(strata="province", bootstrap=3)
+    records = read_microdata(persons.rename(columns={"region": "province"}), spec, rotation=3)
+    assert len(records.modified_regression().table) == 5
+
+
 def test_file_names_that_mislead_do_no_harm(persons, expected, tmp_path):
     write(months(persons), tmp_path, ["202001", "202005", "202004", "202003", "202002"])
     pd.testing.assert_frame_equal(tabulate_source(tmp_path, SPEC, rotation=3), expected.table)
