@@ -43,6 +43,14 @@ class Fitting:
         typer.Option("--no-benchmark", help="Do not make regions add up to the aggregate direct estimate."),
     ] = False
     separate: Annotated[bool, typer.Option("--separate", help="Fit each region by itself.")] = False
+    scale: Annotated[
+        str | None,
+        typer.Option(
+            "--scale",
+            metavar="SCALE",
+            help="additive or multiplicative; by default auto, and the data choose.",
+        ),
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         values = dict(vars(self))

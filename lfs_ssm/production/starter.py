@@ -83,6 +83,8 @@ _REST = """
 # joint = false
 # Do not make the regions add up to the aggregate direct estimate:
 # benchmark = false
+# Whether the components are "additive" or "multiplicative"; by default the data choose:
+# scale = "additive"
 # Do not look for sudden shifts and wild panels:
 # shocks = false
 {bounds}# The parts of the population value. Declared events and auxiliary tables are added to this list:

@@ -187,3 +187,15 @@ def test_a_batch_folder_is_not_taken_for_a_release(cli, save, history, tmp_path)
         result = cli(*command)
         assert result.code == 2 and "holds a batch" in result.err
     assert [path.name for path in (tmp_path / "all").iterdir()] == ["batch.json"]
+
+
+def test_the_scale_comes_from_the_option_or_else_the_model_file(cli, history, save, tmp_path):
+    data = save(history.query("region == '01'").assign(sex="F"))
+    model = save(f'data = "{data.name}"\nrotation = 3\n[model]\nscale = "multiplicative"', "m.toml")
+    assert cli("fit", model, "--no-report", "--out", tmp_path / "one").code == 0
+    assert open_vintage(tmp_path / "one").summary["scale"] == "multiplicative"
+    batch = "batch", model, "--by", "sex", "--workers", 1, "--no-report", "--out", tmp_path / "all"
+    assert cli(*batch, "--scale", "additive").code == 0
+    assert open_vintage(tmp_path / "all/sex=F").summary["scale"] == "additive"
+    wrong = cli("fit", model, "--scale", "log", "--out", tmp_path / "none")
+    assert wrong.code == 2 and "multiplicative" in wrong.err

@@ -8,7 +8,15 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from lfs_ssm.production import list_vintages, open_vintage, report_release, update_release
+from lfs_ssm import Model
+from lfs_ssm.production import (
+    fit_release,
+    list_vintages,
+    open_vintage,
+    read_model_file,
+    report_release,
+    update_release,
+)
 
 STORED = Path(__file__).with_name("stored")
 
@@ -58,7 +66,39 @@ def test_it_is_updated_as_its_own_version_would_have(old):
         assert_same_figures(table.tail(len(expected)), expected)
     past = before.read("filtered")
     assert release.vintage.read("filtered")[past.columns].head(len(past)).equals(past)
+    # Columns that its version lacked are filled in for the past too.
+    filtered, rebuilt = release.vintage.read("filtered"), open_vintage(old).fitted.filtered[""]
+    assert filtered.notna().sum().equals(rebuilt.notna().sum())
     assert update_release(old, old / "next.csv", report=False).status == "unchanged"
+
+
+@pytest.mark.parametrize("name", ["0.1.0/no_se", "0.1.0/shock"])
+def test_a_refit_gives_todays_default_even_with_no_new_data(name, tmp_path):
+    old = shutil.copytree(STORED / name, tmp_path / "old")
+    before = open_vintage(old)
+    refitted = update_release(old, refit=True, report=False).vintage
+    fresh = fit_release(before.surveys[""], tmp_path / "new", report=False).vintage
+    assert refitted.number == 2 and refitted.fit.model == Model()
+    assert_same_figures(refitted.read("smoothed"), fresh.read("smoothed"))
+    assert update_release(old, refit=True, report=False).status == "unchanged"
+
+
+def test_a_growing_seasonal_stays_additive_until_a_refit(tmp_path):
+    old = shutil.copytree(STORED / "0.1.0/no_se", tmp_path / "old")
+    assert update_release(old, old / "next.csv", report=False).vintage.summary["scale"] == "additive"
+    assert update_release(old, refit=True, report=False).vintage.summary["scale"] == "multiplicative"
+
+
+def test_its_own_model_file_changes_nothing_and_a_refit_keeps_what_that_chose(tmp_path):
+    old = shutil.copytree(STORED / "0.1.0/rates", tmp_path / "old")
+    (old / "model.toml").write_text(
+        '[model]\ncomponents = [{ type = "trend" }, { type = "seasonal" }, { type = "irregular" },'
+        ' { type = "level_shift", period = "2018Q1", region = "01" }]'
+    )
+    vintage = update_release(old, old / "next.csv", model_file=old / "model.toml", report=False).vintage
+    assert_same_figures(vintage.read("smoothed").tail(12), pd.read_csv(old / "next_smoothed.csv"))
+    refitted = update_release(old, refit=True, report=False).fit
+    assert refitted.model == read_model_file(old / "model.toml").model
 
 
 @pytest.mark.parametrize("version", sorted(path.name for path in STORED.iterdir() if path.is_dir()))

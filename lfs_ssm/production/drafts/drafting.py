@@ -24,6 +24,7 @@ from lfs_ssm.production.vintages.fitted import FittedSeries, model_for
 from lfs_ssm.production.vintages.store import Header
 from lfs_ssm.production.vintages.vintage import CHAIN, STATE, Vintage, table_name
 from lfs_ssm.stored.manifest import Digests
+from lfs_ssm.stored.migrations import current_format
 from lfs_ssm.structural import Model
 from lfs_ssm.survey import Survey
 from lfs_ssm.survey.jumps import far_from_forecast
@@ -122,7 +123,7 @@ def draft_update(
     estimated_in = previous.summary["estimated_in_vintage"]
     same = model is None and settings.for_later_files().to_dict() == previous.settings.to_dict()
     same &= all(delivery.is_empty for delivery in deliveries.values())
-    same &= not permissions.refit or estimated_in == previous.number
+    same &= not permissions.refit or (estimated_in == previous.number and _is_of_this_version(previous))
     # Corrected identifiers can change modified regression and leave the panel estimates as they were.
     may_relink = permissions.revise and CHAIN in previous.record.inputs
     if same and not may_relink:
@@ -174,6 +175,12 @@ def draft_update(
     return _complete(
         header, fitted, basis, settings, tables, previous, flags, digests, estimated_in=estimated_in
     )
+
+
+def _is_of_this_version(vintage: Vintage) -> bool:
+    """Otherwise a refit of the very same data may find another model."""
+    formats = {state["format"] for state in json.loads(vintage.record.inputs[STATE]).values()}
+    return vintage.record.header.package_version == __version__ and formats == {current_format("fit")}
 
 
 def _receive(

@@ -81,8 +81,10 @@ def round_keeping_sums(grid: pd.DataFrame, parts: Mapping[str, Sequence[str]]) -
 
 
 def carry_over(previous: pd.DataFrame, fresh: pd.DataFrame, *, before: pd.Period) -> pd.DataFrame:
-    """`fresh`, but with the rows of `previous` for the periods before `before`."""
+    """`fresh`, but with the rows of `previous` for the periods before `before`, in the columns that it has."""
     kept = previous[previous["period"] < before]
+    if added := [name for name in fresh if name not in previous]:
+        kept = kept.merge(fresh[KEYS + added], on=KEYS, how="left")
     rest = fresh[~fresh["period"].isin(kept["period"].unique())]
     table = pd.concat([part for part in (kept, rest) if len(part)])
     return table.sort_values("period", kind="stable", ignore_index=True)[list(fresh.columns)]

@@ -34,6 +34,8 @@ class FitChoices:
         False lets the regions differ from the aggregate direct estimate.
     separate : bool, default False
         True fits each region by itself.
+    scale : {"auto", "additive", "multiplicative"}, optional
+        Whether the components add up or multiply. By default the model's, which is "auto": the data choose.
     """
 
     data: Data | None = None
@@ -43,6 +45,7 @@ class FitChoices:
     options: Options = None
     benchmark: bool = True
     separate: bool = False
+    scale: str | None = None
 
     def plan(self, source: Data | ModelFile) -> tuple[ModelFile, Data]:
         """The model file with these choices in it, and the data to read."""
@@ -60,6 +63,8 @@ class FitChoices:
             model = model.replace(benchmark=None)
         if self.separate:
             model = model.replace(joint=False, loadings=False)
+        if self.scale is not None:
+            model = model.replace(scale=self.scale)
         settings = plan.settings.changed(rotation=self.rotation, kind=self.kind).reading(self.options)
         return replace(plan, model=model, settings=settings), data
 
