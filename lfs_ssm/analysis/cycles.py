@@ -1,4 +1,4 @@
-"""Which way the trend is going, and when it turned."""
+"""Which way the trend-cycle is going, when it turned, and how far its end may be revised."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -14,6 +14,7 @@ from lfs_ssm.analysis.results import (
     Regions,
     choose_regions,
     counted,
+    one_of,
     period_name,
     whole_number,
     wide,
@@ -24,18 +25,31 @@ from lfs_ssm.survey.problems import quote
 if TYPE_CHECKING:
     from lfs_ssm.structural import Fit
 
+TRENDS = ("trend_cycle", "trend")
 _KINDS = {PEAK: "peak", TROUGH: "trough"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TurningPoints(Printable):
-    """`table`: region, kind, period, trend, probability. The smoothed trend's peaks and troughs, each with
-    the probability that the true trend has such a turn within `window` periods of it.
+    """What `turning_points` found. No figure in it is benchmarked.
 
-    `probabilities`: period, region, trend, trend_se, rising, rising_real_time, peak, trough. `peak` and
-    `trough` are the probabilities of a turn in that very period. The trend is not benchmarked.
-
-    `signals`: period, region, direction, probability. The periods in which the real-time call changed.
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The smoothed series' peaks and troughs: `region, kind, period, trend, probability, trend_cycle`. The
+        probability is that the true series has such a turn within `window` periods.
+    probabilities : pandas.DataFrame
+        For each `period` and `region`: `trend`, `trend_cycle` and their standard errors (`_se`); `rising` and
+        `rising_real_time`, the probabilities of being above the period before; `peak` and `trough`, those of
+        a turn in that very period; and `revision_se`, the standard deviation of the revision still to come.
+    signals : pandas.DataFrame
+        The periods in which the real-time call changed: `period, region, direction, probability`.
+    min_phase, window : int
+        As used, in periods.
+    period_name : str
+        "month", "quarter" or "year".
+    component : str
+        The series that was dated.
     """
 
     table: pd.DataFrame
@@ -44,6 +58,10 @@ class TurningPoints(Printable):
     min_phase: int
     window: int
     period_name: str
+    component: str = "trend_cycle"
+
+    def _shown(self) -> pd.DataFrame:
+        return self.table[["region", "kind", "period", self.component, "probability"]]
 
     def _heading(self) -> str:
         return (
@@ -63,13 +81,39 @@ def turning_points(
     confirm: int | None = None,
     count: int = 1000,
     seed: int = 0,
+    component: str = "trend_cycle",
 ) -> TurningPoints:
-    """Date the trend's peaks and troughs, and weigh each by `count` draws of the trend.
+    """Date the trend-cycle's peaks and troughs, and give the probability that it is rising.
 
-    `min_phase` is half a year by default and `window` a quarter. A real-time signal is given when the
-    probability of the other direction than the last one called reaches `threshold` in `confirm` periods in
-    a row: two months or one quarter by default.
+    Parameters
+    ----------
+    fit : Fit
+    regions : str or iterable of str, optional
+        By default every region and the aggregate.
+    min_phase : int, optional
+        The fewest periods from a peak to a trough, or back. By default half a year.
+    window : int, optional
+        How many periods a true turn may lie from a dated one, and count for it. By default a quarter.
+    threshold : float, default 0.9
+        The real-time probability that a signal needs.
+    confirm : int, optional
+        In how many periods in a row it needs it. By default two months, or one quarter or year.
+    count : int, default 1000
+        Draws of the series, from which the turns' probabilities come.
+    seed : int, default 0
+    component : {"trend_cycle", "trend"}, default "trend_cycle"
+        The series to date. The model's own `trend` turns far more often, and less surely.
+
+    Returns
+    -------
+    TurningPoints
+
+    Raises
+    ------
+    InputError
+        If a region is unknown or an option is out of range.
     """
+    one_of("component", component, TRENDS)
     year = fit.survey.periods_per_year
     min_phase = default_spans(fit)[0] if min_phase is None else whole_number("min_phase", min_phase)
     window = default_spans(fit)[1] if window is None else whole_number("window", window, least=0)
@@ -78,15 +122,20 @@ def turning_points(
     if not isinstance(threshold, Real) or not 0.5 < threshold < 1:
         raise InputError(f"threshold is {quote(threshold)}. Give a probability above 0.5 and below 1.")
     names, periods = choose_regions(fit, regions), fit.survey.periods
-    # A benchmark passes the aggregate's survey error into the trend. Intervals about that trend still cover,
-    # but its wiggles would be read as likely turns, so probabilities come from the model alone.
+    # A benchmark passes the aggregate's survey error into the trend, whose wiggles would be read as turns.
     fit = fit.without_benchmark()
-    table, shares = dated_turns(fit, names, min_phase, window, count, seed)
-    smoothed, filtered = fit.smoothed, fit.filtered
+    turns, shares = dated_turns(fit, names, min_phase, window, count, seed, component)
+    smoothed = fit.smoothed
+    table = turns.merge(smoothed[["period", "region", *TRENDS]], on=["period", "region"])
+    table = table[["region", "kind", "period", "trend", "probability", "trend_cycle"]]
     probabilities = smoothed[["period", "region", "trend", "trend_se"]].assign(
-        rising=rising_probability(smoothed), rising_real_time=rising_probability(filtered)
+        rising=rising_probability(smoothed, component),
+        rising_real_time=rising_probability(fit.filtered, component),
     )
-    probabilities = probabilities.merge(shares, on=["period", "region"])
+    later = smoothed[["period", "region", "trend_cycle", "trend_cycle_se"]].assign(
+        revision_se=revision_se(smoothed, year, component)
+    )
+    probabilities = probabilities.merge(shares, on=["period", "region"]).merge(later, on=["period", "region"])
     real_time = wide(probabilities, "rising_real_time")
     signals = pd.DataFrame(
         [
@@ -96,7 +145,7 @@ def turning_points(
         ],
         columns=["period", "region", "direction", "probability"],
     ).astype({"period": periods.dtype, "probability": float})
-    return TurningPoints(table, probabilities, signals, min_phase, window, period_name(fit))
+    return TurningPoints(table, probabilities, signals, min_phase, window, period_name(fit), component)
 
 
 def default_spans(fit: "Fit") -> tuple[int, int]:
@@ -104,36 +153,65 @@ def default_spans(fit: "Fit") -> tuple[int, int]:
     return max(fit.survey.periods_per_year // 2, 1), fit.survey.periods_per_year // 4
 
 
+def provisional_periods(fit: "Fit") -> int:
+    """How many of the trend-cycle's last points lean on forecasts: the filter's reach, and at least one."""
+    return max(fit.survey.periods_per_year // 2, 1)
+
+
 def dated_turns(
-    fit: "Fit", regions: list[str], min_phase: int, window: int, count: int, seed: int
+    fit: "Fit",
+    regions: list[str],
+    min_phase: int,
+    window: int,
+    count: int,
+    seed: int,
+    component: str = "trend_cycle",
+    *,
+    latest: int | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The smoothed trend's turns with their probabilities, and the share of draws that turn in each period."""
-    periods, trends = fit.survey.periods, wide(fit.smoothed, "trend")
+    """The smoothed series' turns with their probabilities, and the share of draws that turn in each period.
+
+    With `latest`, only that many periods at the end are looked at.
+    """
+    series = wide(fit.smoothed, component).tail(latest or len(fit.survey.periods))
+    periods = series.index
     dated, shares = [], []
     for region in regions:
-        trend = trends[region].to_numpy()
-        draws = fit.draws("trend", region, count=count, seed=seed).to_numpy().T
+        draws = fit.draws(component, region, count=count, seed=seed, first=periods[0]).to_numpy().T
         marks = np.zeros(draws.shape, dtype=np.int8)
         for row, turns in zip(marks, date_turns(draws, min_phase), strict=True):
             for at, kind in turns:
                 row[at] = kind
-        for at, kind in date_turns(trend[None], min_phase)[0]:
+        for at, kind in date_turns(series[region].to_numpy()[None], min_phase)[0]:
             nearby = (marks[:, max(at - window, 0) : at + window + 1] == kind).any(axis=1)
-            dated.append((region, _KINDS[kind], periods[at], trend[at], nearby.mean()))
+            dated.append((region, _KINDS[kind], periods[at], nearby.mean()))
         # Near the ends no turn can be dated yet, which is not the same as there being none.
-        datable = trends[region].rolling(2 * min_phase + 1, center=True).mean().notna().to_numpy()
+        datable = series[region].rolling(2 * min_phase + 1, center=True).mean().notna().to_numpy()
         columns = {
             name: np.where(datable, (marks == kind).mean(axis=0), np.nan) for kind, name in _KINDS.items()
         }
         shares.append(pd.DataFrame({"period": periods, "region": region, **columns}))
-    table = pd.DataFrame(dated, columns=["region", "kind", "period", "trend", "probability"])
-    return table.astype({"period": periods.dtype, "trend": float, "probability": float}), pd.concat(shares)
+    table = pd.DataFrame(dated, columns=["region", "kind", "period", "probability"])
+    return table.astype({"period": periods.dtype, "region": str, "probability": float}), pd.concat(shares)
 
 
-def rising_probability(table: pd.DataFrame) -> np.ndarray:
-    """The share of trend draws above the period before, for each row. It has a closed form."""
+def rising_probability(table: pd.DataFrame, component: str = "trend_cycle") -> np.ndarray:
+    """The share of draws above the period before, for each row. It has a closed form."""
+    change, se = (table[f"{component}_{name}"].to_numpy(float) for name in ("change", "change_se"))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return ndtr(table["trend_change"].to_numpy(float) / table["trend_change_se"].to_numpy(float))
+        return ndtr(change / se)
+
+
+def revision_se(smoothed: pd.DataFrame, year: int, component: str = "trend_cycle") -> np.ndarray:
+    """For each row of the last year, the standard deviation of its revision by all later data; else NaN.
+
+    A revision is independent of the error that remains after it, so its variance is today's less the final
+    one. The lowest variance of the three years before stands for the final one, which errs on the wide side.
+    """
+    variance, last = smoothed[f"{component}_se"] ** 2, smoothed["period"].max()
+    recent = smoothed["period"] > last - year
+    final = variance.where(smoothed["period"] > last - 4 * year).groupby(smoothed["region"]).transform("min")
+    return np.sqrt((variance - final).where(recent)).to_numpy(float)
 
 
 def calls(rising: np.ndarray, threshold: float, confirm: int) -> list[tuple[int, str, float]]:

@@ -24,7 +24,7 @@ from lfs_ssm.survey.variance_functions import Z95
 if TYPE_CHECKING:
     from lfs_ssm.structural import Fit
 
-COMPONENTS = ("estimate", "adjusted", "trend", "seasonal")
+COMPONENTS = ("estimate", "adjusted", "trend", "trend_cycle", "seasonal")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -145,6 +145,7 @@ _WORDS = {
     "estimate": "population value",
     "adjusted": "seasonally adjusted value",
     "trend": "trend",
+    "trend_cycle": "trend-cycle",
     "seasonal": "seasonal effect",
 }
 

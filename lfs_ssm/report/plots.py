@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from lfs_ssm.analysis import residuals, turning_points
-from lfs_ssm.analysis.cycles import TurningPoints
+from lfs_ssm.analysis.cycles import TRENDS, TurningPoints, provisional_periods
 from lfs_ssm.analysis.diagnostics import standardised_errors
 from lfs_ssm.analysis.results import Regions, choose_regions, main_region, one_of, whole_number
 from lfs_ssm.messages import InputError
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 Start: TypeAlias = str | pd.Period | None
 _MOST_PANELS = 64
+_NAMES = {"trend_cycle": "trend-cycle", "adjusted": "adjusted series"}
 _MARKERS = "osD^vPX"
 
 
@@ -53,22 +54,55 @@ def plot_estimates(
 
 
 def plot_decomposition(
-    fit: "Fit", region: str | None = None, *, start: Start = None, unit: str | None = None
+    fit: "Fit",
+    region: str | None = None,
+    *,
+    start: Start = None,
+    unit: str | None = None,
+    component: str = "trend_cycle",
 ) -> "Figure":
-    """The smoothed trend, seasonal effect and irregular, one above the other."""
+    """The smoothed trend-cycle, seasonal effect and irregular, which add up to the estimate.
+
+    Parameters
+    ----------
+    fit : Fit
+    region : str, optional
+        By default the aggregate.
+    start : str or Period, optional
+        The first period drawn.
+    unit : str, optional
+        The axes' label. By default the survey's unit.
+    component : {"trend_cycle", "trend"}, default "trend_cycle"
+        With "trend", the model's own level and irregular.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Annual data get no seasonal panel.
+
+    Raises
+    ------
+    InputError
+        If the region or component is unknown, or `start` is too late.
+    """
+    one_of("component", component, TRENDS)
     region = main_region(fit, region)
     rows = _rows(fit, fit.smoothed, region, start)
-    figure, grid = style.new_figure(3, size=(7.5, 6.2), sharex=True, height_ratios=[2.2, 1.2, 0.9])
-    top, middle, bottom = grid[:, 0]
+    heights = [2.2, 1.2, 0.9] if fit.survey.periods_per_year > 1 else [2.2, 0.9]
+    figure, grid = style.new_figure(
+        len(heights), size=(7.5, 1.45 * sum(heights)), sharex=True, height_ratios=heights
+    )
+    top, bottom = grid[0, 0], grid[-1, 0]
     _line(top, rows, "estimate", style.GREY, "Population value", linewidth=0.9)
-    _band(top, fit, rows, "trend", "trend_se", style.BLUE, "95% interval")
-    _line(top, rows, "trend", style.BLUE, "Trend")
-    _band(middle, fit, rows, "seasonal", "seasonal_se", style.GREEN, None)
-    _line(middle, rows, "seasonal", style.GREEN, None, linewidth=1.1)
-    bottom.vlines(style.dates(rows["period"]), 0, rows["irregular"], color=style.GREY, linewidth=1.2)
-    _finish(top, f"{region}: trend", fit, unit, legend=False)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
-    _finish(middle, "Seasonal effect", fit, unit, legend=False)
+    _trend(top, fit, rows, component)
+    _finish(top, f"{region}: {_NAMES.get(component, component)}", fit, unit, legend=False)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    for middle in grid[1:-1, 0]:
+        _band(middle, fit, rows, "seasonal", "seasonal_se", style.GREEN, None)
+        _line(middle, rows, "seasonal", style.GREEN, None, linewidth=1.1)
+        _finish(middle, "Seasonal effect", fit, unit, legend=False)
+    irregular = rows["irregular"] if component == "trend" else rows["adjusted"] - rows["trend_cycle"]
+    bottom.vlines(style.dates(rows["period"]), 0, irregular, color=style.GREY, linewidth=1.2)
     _finish(bottom, "Irregular", fit, unit, legend=False)
     return figure
 
@@ -76,7 +110,7 @@ def plot_decomposition(
 def plot_regions(
     fit: "Fit", *, regions: Regions = None, start: Start = None, unit: str | None = None
 ) -> "Figure":
-    """Every region's direct estimates and trend at a glance. Rates share one scale."""
+    """Every region's direct estimates and trend-cycle at a glance. Rates share one scale."""
     names = choose_regions(fit, regions)
     if len(names) > _MOST_PANELS:
         raise InputError(
@@ -89,8 +123,7 @@ def plot_regions(
     for ax, region in zip(grid.flat, names, strict=False):
         rows = _rows(fit, fit.smoothed, region, start)
         _direct(ax, rows, size=1.6)
-        _band(ax, fit, rows, "trend", "trend_se", style.BLUE, "95% interval")
-        _line(ax, rows, "trend", style.BLUE, "Trend", linewidth=1.2)
+        _trend(ax, fit, rows, "trend_cycle", linewidth=1.2)
         ax.set_title(style.plain(textwrap.fill(region, 26)), loc="left", fontsize=9, fontweight="bold", y=1.0)
         style.date_axis(ax, ticks=5)
         style.number_axis(ax)
@@ -99,7 +132,7 @@ def plot_regions(
         grid.flat[at - columns].tick_params(labelbottom=True)
     figure.supylabel(style.plain(unit or unit_of(fit) or "Estimate"), fontsize=9)
     handles = grid[0, 0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9, markerscale=2)
+    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9, markerscale=2)
     return figure
 
 
@@ -140,7 +173,7 @@ def plot_turning_points(
     start: Start = None,
     unit: str | None = None,
 ) -> "Figure":
-    """The unbenchmarked trend with its peaks and troughs, over the probability that it is rising.
+    """The trend-cycle with its peaks and troughs, over the probability that it is rising.
 
     `turns` is a result of `turning_points`, for other settings than its defaults.
     """
@@ -152,23 +185,24 @@ def plot_turning_points(
     dated = _rows(fit, turns.table, region, start)
     figure, grid = style.new_figure(2, size=(7.5, 5.4), sharex=True, height_ratios=[2, 1])
     top, bottom = grid[:, 0]
-    _band(top, fit, chances, "trend", "trend_se", style.BLUE, None)
-    _line(top, chances, "trend", style.BLUE, None)
+    name = _NAMES.get(turns.component, turns.component)
+    _trend(top, fit, chances, turns.component)
     for kind, marker, colour, side in (("peak", "^", style.VERMILION, 1), ("trough", "v", style.GREEN, -1)):
         some = dated[dated["kind"] == kind]
         when = style.dates(some["period"])
-        top.plot(when, some["trend"], marker, color=colour, markersize=7)
+        top.plot(when, some[turns.component], marker, color=colour, markersize=7)
         for date, turn in zip(when, some.itertuples(), strict=True):
             words = (
                 f"{turn.period}\n{turn.probability:.0%}" if len(dated) <= 16 else f"{turn.probability:.0%}"
             )
             place = {"xytext": (0, 7 * side), "ha": "center", "va": "bottom" if side > 0 else "top"}
-            top.annotate(words, (date, turn.trend), textcoords="offset points", fontsize=7.5, **place)
-    _finish(top, f"{region}: peaks and troughs of the trend", fit, unit, legend=False)
+            height = getattr(turn, turns.component)
+            top.annotate(words, (date, height), textcoords="offset points", fontsize=7.5, **place)
+    _finish(top, f"{region}: peaks and troughs of the {name}", fit, unit, legend=False)
     top.margins(y=0.16)
     _line(bottom, chances, "rising_real_time", style.ORANGE, "Real time", linewidth=1, linestyle="--")
     _line(bottom, chances, "rising", style.BLUE, "Smoothed")
-    _finish(bottom, "Probability that the trend is rising", fit, "Probability")
+    _finish(bottom, f"Probability that the {name} is rising", fit, "Probability")
     bottom.set(ylim=(-0.03, 1.03), yticks=[0, 0.5, 1])
     return figure
 
@@ -254,7 +288,7 @@ def plot_revisions(
     ax: "Axes | None" = None,
 ) -> "Figure":
     """How far each smoothed figure has moved since the `previous` fit, or else since real time."""
-    one_of("component", component, ("estimate", "adjusted", "trend", "seasonal", "change"))
+    one_of("component", component, ("estimate", "adjusted", "trend_cycle", "trend", "seasonal", "change"))
     region = main_region(fit, region)
     rows = _rows(fit, fit.smoothed, region, start)
     earlier = _rows(fit, fit.filtered if previous is None else previous.smoothed, region, start)
@@ -268,7 +302,7 @@ def plot_revisions(
     width = 0.7 * 365 / fit.survey.periods_per_year
     ax.bar(style.dates(rows["period"]), rows["revision"], width=width, color=style.BLUE)
     since = "real time" if previous is None else previous.survey.periods[-1]
-    name = component + " series" * (component == "adjusted")
+    name = _NAMES.get(component, component)
     _finish(ax, f"{region}: revisions to the {name} since {since}", fit, unit, legend=False)
     return figure
 
@@ -297,6 +331,18 @@ def _direct(ax: "Axes", rows: pd.DataFrame, size: float = 2.5) -> None:
 
 def _line(ax: "Axes", rows: pd.DataFrame, column: str, colour: str, name: str | None, **look: Any) -> None:
     ax.plot(style.dates(rows["period"]), rows[column], color=colour, label=name, **{"linewidth": 1.5, **look})
+
+
+def _trend(ax: "Axes", fit: "Fit", rows: pd.DataFrame, component: str, **look: Any) -> None:
+    """A trend and its interval. The trend-cycle's provisional end is dashed, in another colour."""
+    _band(ax, fit, rows, component, f"{component}_se", style.BLUE, "95% interval")
+    if component == "trend":
+        _line(ax, rows, component, style.BLUE, "Trend", **look)
+        return
+    settled = fit.survey.periods[-1] - provisional_periods(fit)
+    _line(ax, rows[rows["period"] <= settled], component, style.BLUE, "Trend-cycle", **look)
+    end = rows[rows["period"] >= settled]
+    _line(ax, end, component, style.VERMILION, "Provisional", linestyle=(0, (2.5, 1)), **look)
 
 
 def _band(

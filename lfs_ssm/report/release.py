@@ -5,40 +5,37 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from lfs_ssm.analysis import diagnose, misfits
-from lfs_ssm.analysis.cycles import dated_turns, default_spans, rising_probability
+from lfs_ssm.analysis.cycles import (
+    dated_turns,
+    default_spans,
+    provisional_periods,
+)
 from lfs_ssm.analysis.diagnostics import ATTENTION, SKIPPED, Diagnostics
 from lfs_ssm.analysis.results import TOTAL, choose_regions, period_name
-from lfs_ssm.messages import InputError
-from lfs_ssm.report.chart import Chart
+from lfs_ssm.report import release_tables as tables
 from lfs_ssm.report.figures import (
     has_sampling_errors,
-    interval,
     moves,
     period_words,
-    rounded_decimals,
     unit_of,
     useful_decimals,
 )
 from lfs_ssm.report.page import write_page
+from lfs_ssm.report.release_charts import composite_chart, cycle_chart, latest_chart, level_chart, spark_chart
 from lfs_ssm.survey.problems import listing
 
 if TYPE_CHECKING:
     from lfs_ssm.structural import Fit
 
-_VALUES = ("direct", "estimate", "trend", "adjusted", "change")
-_SES = ("direct_se", "se", "trend_se", "adjusted_se", "change_se")
-_FORECAST = ("period", "region", "estimate", "se", "trend", "lower", "upper")
-_REVISIONS = ("period", "region", "table", "column", "previous", "current", "revision")
 # Turning points take a covariance matrix a region; beyond this only aggregates get them.
 MOST_REGIONS_DATED = 60
-_DRAWS = 400
+_DRAWS, _YEARS_DATED, _FEWEST_DATED = 400, 10, 80
 _LIKELY = 0.5
 _RECENT_PERIODS = 5
-_MOST_REVISIONS, _MOST_EVENTS, _MOST_TURNS = 12, 40, 4
+_MOST_EVENTS, _MOST_TURNS = 40, 4
 
 
 def write_report(
@@ -52,16 +49,47 @@ def write_report(
     flags: Iterable[str] = (),
     vintage: object = None,
     simulated: bool = False,
+    composite: pd.DataFrame | None = None,
+    composite_name: str = "Composite",
 ) -> Path:
     """Write one self-contained HTML page about a fit, replacing the file whole or not at all.
 
-    `published` is a rounded or frozen version of `fit.smoothed` for the tables to show. `forecast` comes
-    from `fit.forecast`. `revisions` has `period, region, table, column, previous, current, revision`.
-    `flags` are sentences for the list of what needs attention.
+    Parameters
+    ----------
+    fit : Fit
+    path : str or path
+    title : str, optional
+        By default "Survey estimates".
+    published : pandas.DataFrame, optional
+        A rounded or frozen version of `fit.smoothed` for the tables to show. It needs `period`, `region` and
+        `estimate`; any other column that it lacks comes from the fit.
+    forecast : pandas.DataFrame, optional
+        The result of `fit.forecast`. Without it the page has no forecasts.
+    revisions : pandas.DataFrame, optional
+        With the columns `period, region, table, column, previous, current, revision`.
+    flags : iterable of str, default ()
+        Sentences for the list of what needs attention.
+    vintage : optional
+        Shown under the title.
+    simulated : bool, default False
+        Adds a banner that says so.
+    composite : pandas.DataFrame, optional
+        A composite estimator's series, to show beside the direct and the model's real-time estimates:
+        `period, region, direct, direct_se, estimate, se`.
+    composite_name : str, default "Composite"
+        That estimator's name on the page.
+
+    Returns
+    -------
+    pathlib.Path
+        The file written.
+
+    Raises
+    ------
+    InputError
+        If a table lacks a column or belongs to another release.
     """
-    _require("published", published, ("period", "region", "estimate"))
-    _require("forecast", forecast, _FORECAST)
-    _require("revisions", revisions, _REVISIONS)
+    tables.check_columns(published=published, forecast=forecast, revisions=revisions, composite=composite)
     survey, last = fit.survey, fit.survey.periods[-1]
     names = sorted(choose_regions(fit, None), key=lambda name: (name != TOTAL, name in survey.regions))
     # Loading STL would take longer than all the rest of the page.
@@ -69,15 +97,17 @@ def write_report(
     dated = [
         name for name in names if len(survey.regions) <= MOST_REGIONS_DATED or name not in survey.regions
     ]
-    free, (min_phase, window) = fit.without_benchmark(), default_spans(fit)
-    turns = dated_turns(free, dated, min_phase, window, _DRAWS, seed=0)[0]
-    shown = _shown(fit, published, rising_probability(free.smoothed))
-    future = _forecast(fit, forecast)
+    min_phase, window = default_spans(fit)
+    latest = max(_YEARS_DATED * survey.periods_per_year, _FEWEST_DATED)
+    turns = dated_turns(fit, dated, min_phase, window, _DRAWS, seed=0, latest=latest)[0]
+    shown = tables.shown_figures(fit, published)
+    future = tables.checked_forecast(fit, forecast)
     parts = {
         "recent": _by_region(shown[shown["period"] > last - _RECENT_PERIODS]),
         "yearly": _by_region(_yearly(fit)),
         "forecast": _by_region(future),
         "turns": _by_region(turns[turns["probability"] >= _LIKELY]),
+        "three": _by_region(tables.beside_composite(fit, composite)),
         "biases": _by_region(checks.biases),
         "checks": _by_region(checks.table),
         "prediction": _by_region(checks.prediction),
@@ -101,8 +131,8 @@ def write_report(
         annual=survey.periods_per_year == 1,
         unit=unit_of(fit),
         decimals=decimals,
-        digits=_digits(published, decimals),
-        is_altered=not shown[list(_VALUES)].equals(fit.smoothed[list(_VALUES)]),
+        digits=tables.digits_by_column(published, decimals),
+        is_altered=not shown[list(tables.VALUES)].equals(fit.smoothed[list(tables.VALUES)]),
         has_errors=has_sampling_errors(fit.smoothed),
         regions=regions,
         moves={span: _regions_by_move(regions, span) for span in ("latest", "yearly")},
@@ -115,10 +145,15 @@ def write_report(
         ],
         doubts=_doubts(checks),
         contributions=_in_order(fit.contributions(), names),
-        revisions=_revisions(revisions),
+        revisions=tables.summed_revisions(revisions),
         checks=checks.summary.to_dict("records"),
+        latest_chart=latest_chart(fit, series[names[0]]),
+        composite_name=None if composite is None else composite_name,
+        is_on_composite=tables.is_fitted_to(fit, composite),
+        provisional=provisional_periods(fit),
         min_phase=min_phase,
         window=window,
+        dated_from=survey.periods[-latest:][0],
         all_dated=len(dated) == len(names),
         has_yearly=len(parts["yearly"]) == len(names),
         benchmarked=summary["benchmarked"],
@@ -134,25 +169,6 @@ def write_report(
     )
 
 
-def _require(name: str, table: pd.DataFrame | None, columns: Iterable[str]) -> None:
-    if table is None:
-        return
-    if not isinstance(table, pd.DataFrame):
-        raise InputError(f"{name} is a {type(table).__name__}. Give a DataFrame or None.")
-    if absent := [column for column in columns if column not in table]:
-        raise InputError(f"{name} has no column {listing(absent)}. Add it, or leave {name} out.")
-
-
-def _with_periods(fit: "Fit", name: str, table: pd.DataFrame) -> pd.DataFrame:
-    """Periods may have come back from a file as text."""
-    try:
-        return table.astype({"period": fit.survey.periods.dtype})
-    except (ValueError, TypeError):
-        raise InputError(
-            f"{name} has a period that is not like {fit.survey.periods[-1]}. Correct it."
-        ) from None
-
-
 def _yearly(fit: "Fit") -> pd.DataFrame:
     """The latest change on the year, if the series is long enough."""
     periods, year = fit.survey.periods, fit.survey.periods_per_year
@@ -160,44 +176,6 @@ def _yearly(fit: "Fit") -> pd.DataFrame:
         return pd.DataFrame()
     table = fit.latest_change(year)
     return table.assign(move=moves(table["change"], table["change_se"], fit.smoothed))
-
-
-def _shown(fit: "Fit", published: pd.DataFrame | None, rising: np.ndarray) -> pd.DataFrame:
-    """The figures for the tables. Significance is judged before rounding."""
-    exact = fit.smoothed
-    table = exact[["period", "region", *_VALUES, *_SES]]
-    table = table.assign(move=moves(exact["change"], exact["change_se"], exact), rising=rising)
-    if published is None:
-        return table
-    given = [column for column in (*_VALUES, *_SES) if column in published]
-    published = _with_periods(fit, "published", published[["period", "region", *given]])
-    latest = published["region"][published["period"] == fit.survey.periods[-1]]
-    if sorted(latest) != sorted(exact["region"].unique()):
-        raise InputError(
-            f"published does not have one row for each region in {fit.survey.periods[-1]}. "
-            "Give the table that was published from this fit."
-        )
-    return table.drop(columns=given).merge(published, on=["period", "region"])
-
-
-def _digits(published: pd.DataFrame | None, decimals: int) -> dict[str, int]:
-    """Decimals by column. A rounded table is shown as it is, with neither more digits nor fewer."""
-    digits: dict[str, int] = {}
-    for group in (_VALUES, _SES):
-        found = None if published is None else rounded_decimals(published.filter(items=group))
-        digits |= dict.fromkeys(group, decimals if found is None else found)
-    return digits
-
-
-def _forecast(fit: "Fit", forecast: pd.DataFrame | None) -> pd.DataFrame:
-    if forecast is None:
-        return pd.DataFrame(columns=list(_FORECAST))
-    table = _with_periods(fit, "forecast", forecast).sort_values("period", kind="stable")
-    due = fit.survey.periods[-1] + 1
-    steps = table.groupby("region").cumcount().to_numpy()
-    if (table["period"].array.asi8 != due.ordinal + steps).any():
-        raise InputError(f"forecast does not run on from {due}. Give the result of this fit's forecast().")
-    return table
 
 
 def _by_region(table: pd.DataFrame) -> dict[str, list[dict[str, Any]]]:
@@ -213,34 +191,9 @@ def _in_order(table: pd.DataFrame, names: list[str]) -> list[dict[str, Any]]:
 
 
 def _region(fit: "Fit", at: int, name: str, table: pd.DataFrame, parts: dict[str, list]) -> dict[str, Any]:
-    periods, future = fit.survey.periods, parts["forecast"]
-    values = {column: table[column].to_numpy(float) for column in (*_VALUES, *_SES)}
-    estimate, trend = values["estimate"], values["trend"]
-    low, high = interval(fit, estimate, values["se"])
-    level = Chart(pd.period_range(periods[0], periods=len(periods) + len(future)))
-    level.band("model", low, high)
-    level.dots("direct", values["direct"])
-    level.line("model", estimate)
-    if future:
-        lead = np.full(len(periods) - 1, np.nan)
-        ahead = {
-            column: np.r_[lead, past[-1], [row[column] for row in future]]
-            for column, past in (("estimate", estimate), ("lower", low), ("upper", high))
-        }
-        level.band("forecast", ahead["lower"], ahead["upper"])
-        level.line("forecast", ahead["estimate"])
-    cycle = Chart(periods)
-    cycle.band("trend", *interval(fit, trend, values["trend_se"]))
-    cycle.line("adjusted", values["adjusted"])
-    cycle.line("trend", trend)
-    for turn in parts["turns"]:
-        when = periods.get_loc(turn["period"])
-        turn["trend"] = trend[when]  # The page shows one trend throughout: the published one.
-        cycle.mark(turn["kind"], when, trend[when])
-    recent = slice(-max(5 * fit.survey.periods_per_year, 10), None)
-    spark = Chart(periods[recent])
-    spark.line("trend", trend[recent])
-    year = fit.survey.periods_per_year
+    future, year = parts["forecast"], fit.survey.periods_per_year
+    cycle = table.set_index("period")["trend_cycle"]
+    turns = [turn | {"trend_cycle": cycle[turn["period"]]} for turn in parts["turns"]]
     return {
         **parts,
         "name": name,
@@ -249,10 +202,12 @@ def _region(fit: "Fit", at: int, name: str, table: pd.DataFrame, parts: dict[str
         "latest": parts["recent"][-1],
         "yearly": parts["yearly"][0] if parts["yearly"] else None,
         "forecast": [row for step, row in enumerate(future, 1) if step in (1, 2, 3, year, len(future))],
-        "turns": parts["turns"][-_MOST_TURNS:],
-        "level": level.drawn(),
-        "cycle": cycle.drawn(),
-        "spark": spark.drawn(axes=False),
+        "turns": turns[-_MOST_TURNS:],
+        "level": level_chart(fit, table, future),
+        "cycle": cycle_chart(fit, table, turns),
+        "three": parts["three"][-1] if parts["three"] else None,
+        "three_chart": composite_chart(parts["three"]),
+        "spark": spark_chart(fit, table),
     }
 
 
@@ -318,21 +273,3 @@ def _doubts(checks: Diagnostics) -> list[str]:
     if len(untested):
         items.append(f"There are too few estimates to check the model in {listing(untested['region'])}.")
     return items
-
-
-def _revisions(revisions: pd.DataFrame | None) -> dict[str, Any] | None:
-    """A summary by table and column, and the largest revisions to the headline columns."""
-    if revisions is None:
-        return None
-    changed = revisions["revision"].ne(0) & (revisions["previous"].notna() | revisions["current"].notna())
-    rows = revisions[changed].assign(size=revisions["revision"][changed].astype(float).abs())
-    summary = rows.groupby(["table", "column"], sort=False, as_index=False).agg(
-        count=("size", "size"), first=("period", "min"), mean=("size", "mean"), largest=("size", "max")
-    )
-    for column, wanted in (("table", ["published"]), ("column", ["estimate", "adjusted"])):
-        if rows[column].isin(wanted).any():
-            rows = rows[rows[column].isin(wanted)]
-    return {
-        "summary": summary.to_dict("records"),
-        "largest": rows.nlargest(_MOST_REVISIONS, "size").to_dict("records"),
-    }

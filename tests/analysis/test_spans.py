@@ -8,7 +8,10 @@ from lfs_ssm.simulate import atlantic_example
 from lfs_ssm.structural import Model
 
 
-@pytest.mark.parametrize(("component", "column"), [("adjusted", "change"), ("trend", "trend_change")])
+@pytest.mark.parametrize(
+    ("component", "column"),
+    [("adjusted", "change"), ("trend", "trend_change"), ("trend_cycle", "trend_cycle_change")],
+)
 def test_a_span_of_one_is_the_fits_own_change(quarterly_fit, component, column):
     table = changes(quarterly_fit, span=1, component=component).table
     both = table.merge(quarterly_fit.smoothed, on=["period", "region"], suffixes=("_span", ""))

@@ -50,6 +50,16 @@ def test_the_callers_axes_get_the_fits_numbers(awkward_fit):
     assert band.max() == pytest.approx((rows["estimate"] + 1.96 * rows["se"]).max(), abs=1e-3)
 
 
+def test_the_decomposition_adds_up_and_its_end_is_drawn_apart(awkward_fit):
+    top, middle, bottom = report.plot_decomposition(awkward_fit).axes
+    lines = {line.get_label(): line for line in top.lines}
+    settled, end = (np.asarray(lines[name].get_ydata()) for name in ("Trend-cycle", "Provisional"))
+    assert len(end) == 1 + 2 and lines["Provisional"].is_dashed() and not lines["Trend-cycle"].is_dashed()
+    irregular = [segment[1, 1] for segment in bottom.collections[0].get_segments()]
+    total = np.r_[settled, end[1:]] + np.asarray(middle.lines[0].get_ydata()) + irregular
+    assert total == pytest.approx(np.asarray(lines["Population value"].get_ydata()))
+
+
 def test_the_fan_reaches_the_forecast_limits(awkward_fit):
     widest = report.plot_forecast(awkward_fit, steps=6).axes[0].collections[1].get_paths()[0].vertices[:, 1]
     future = awkward_fit.forecast(6).query("region == 'Total'")

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from lfs_ssm import analysis, report
 from lfs_ssm.analysis import misfits
+from lfs_ssm.analysis.cycles import revision_se
 from lfs_ssm.messages import InputError
 from lfs_ssm.report import write_report
-from lfs_ssm.report.figures import rounded_decimals
+from lfs_ssm.report.figures import rounded_decimals, useful_decimals
+from lfs_ssm.simulate import AutoregressiveErrors, Simulator, StructuralTruth
 from lfs_ssm.structural import Fit, LevelShift, Model, Trend
 from lfs_ssm.survey import Survey
 
@@ -164,3 +167,42 @@ def test_the_headline_says_what_the_total_is_and_where_the_source_breaks(awkward
     survey = replace(survey, breaks=(("$a_1$", survey.periods[20]),))
     summary = sections(awkward_fit.apply(survey))["summary"]
     assert "Total is the unweighted mean" in summary and "a break in 2019 Q1 for $a_1$" in summary
+
+
+@pytest.mark.parametrize(("slope", "said"), [(1.5, "very likely rising"), (-1.5, "very likely falling")])
+def test_the_headline_gives_the_direction_and_the_revision_to_expect(awkward, sections, slope, said):
+    table = awkward.table
+    climb = slope * (table["period"].array.asi8 - table["period"].max().ordinal)
+    fit = Model().fit(Survey.from_table(table.assign(estimate=table["estimate"] + 60 + climb), rotation=3))
+    latest = fit.smoothed.assign(revision_se=revision_se(fit.smoothed, 4)).query("region == 'Total'").iloc[-1]
+    # A vintage stored before there was a trend-cycle publishes no such columns.
+    summary = sections(fit, published=fit.smoothed[["period", "region", "estimate", "trend"]])["summary"]
+    decimals = useful_decimals(fit.smoothed)
+    assert f"The trend-cycle, at {latest.trend_cycle:.{decimals}f}, is {said}" in summary
+    assert "last 2 quarters are provisional" in summary
+    assert f"revised by ±{1.96 * latest.revision_se:.{decimals}f}" in summary
+
+
+def test_a_composite_is_shown_between_the_direct_and_the_model(awkward_fit, sections):
+    composite = awkward_fit.smoothed.assign(estimate=55.5, se=0.25).astype({"period": str})
+    page = sections(awkward_fit, composite=composite, composite_name="<BLUE>")
+    assert "Direct <BLUE> Model" in page["composite"] and "fitted to" not in page["composite"]
+    for row in awkward_fit.filtered.tail(4).itertuples():
+        assert f"({row.direct_se:.2f}) 55.50 (0.25) {row.estimate:.2f} ({row.se:.2f})" in page["composite"]
+    assert "Three estimators" in page["region-1"]
+    page = sections(awkward_fit, composite=composite.assign(estimate=composite["direct"]))
+    assert "fitted to the composite" in page["composite"]
+    with pytest.raises(InputError, match="up to 2023Q4"):
+        sections(awkward_fit, composite=composite[:-4])
+
+
+def test_annual_data_get_every_analysis_and_no_word_of_seasons(sections):
+    truth = StructuralTruth(labour_force={"A": 300, "B": 200}, start="1995", periods=28, level_sd=0.5)
+    fit = Model().fit(Simulator(truth, AutoregressiveErrors(se=0.4), rotation=2).run(0).survey)
+    page = sections(fit, forecast=fit.forecast(2))
+    assert "The estimate for 2022 is" in page["summary"] and "change on the year before" in page["summary"]
+    assert "eason" not in " ".join(page.values())
+    assert len(report.plot_decomposition(fit).axes) == 2
+    assert len(analysis.turning_points(fit, count=20).table) > 0
+    assert "leftover seasonality" not in set(analysis.diagnose(fit).table["check"])
+    assert set(analysis.backtest(fit, origins=1).table["horizon"]) == {1}
