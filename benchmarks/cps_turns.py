@@ -151,9 +151,17 @@ def frontier(rows):
     return markdown_table(header, sorted(lines, key=lambda line: line[0]))
 
 
+def signals(methods, turns):
+    lines = []
+    for threshold in (0.9, 0.8, 0.7):
+        found = judged(by_change(methods[MODEL][1], ndtri(threshold), 1), turns)
+        lines.append([threshold, *(f"{values.mean():.2f}" for values in found.values())])
+    return markdown_table(["`threshold`", "Upturn's delay", "Peak's delay", "False calls a state"], lines)
+
+
 def by_state(methods, rows, turns):
     """The default signal, and each rival's best rule with no more false calls than it makes."""
-    own = judged(by_change(methods[MODEL][1], ndtri(0.9), 2), turns)
+    own = judged(by_change(methods[MODEL][1], ndtri(0.9), 1), turns)
     found = {"Default signal": own} | {
         method: best(part, own["false"].mean())["states"]
         for method, part in rows.groupby("method", sort=False)
@@ -193,3 +201,4 @@ if __name__ == "__main__":
         by_state(methods, rows, turns),
         sep="\n",
     )
+    print("\nThe signals of turning_points:\n", signals(methods, turns), sep="\n")

@@ -60,7 +60,7 @@ if __name__ == "__main__":
         dates = read_table(folder / "reference_dates.csv", text=["source"], periods=["peak", "trough"])
     dates = dates[(dates["source"] == "NBER") & (dates["peak"].dt.year >= FIRST_YEAR)]
     recessions = list(zip(dates["peak"], dates["trough"], strict=True))
-    rules = {f"Rising signal, `confirm={months}`": trend_alarms(table, months) for months in (1, 2, 3)}
+    rules = {f"Rising signal, `confirm={months}`": trend_alarms(table, months) for months in (1, 2)}
     rules["Sahm rule"] = sahm_alarms(table)
     print("| Rule | Hits | Median delay | Delay for each recession | False alarms |\n|---|---|---|---|---|")
     for name, alarms in rules.items():

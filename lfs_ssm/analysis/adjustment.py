@@ -72,7 +72,7 @@ def compare_adjustment(fit: "Fit", *, method: str = "auto", regions: Regions = N
         method = "x13" if installed else "stl"
     direct, seasonal, adjusted = (wide(fit.smoothed, name) for name in ("direct", "seasonal", "adjusted"))
     year = fit.survey.periods_per_year
-    multiplicative = fit.summary().get("scale") == "multiplicative"
+    multiplicative = fit.summary()["scale"] == "multiplicative"
     rows, parts, filled = [], [], []
     for region in choose_regions(fit, regions):
         series = direct[region].interpolate(limit_area="inside").dropna()

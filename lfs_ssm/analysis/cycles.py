@@ -97,7 +97,7 @@ def turning_points(
     threshold : float, default 0.9
         The real-time probability that a signal needs.
     confirm : int, optional
-        In how many periods in a row it needs it. By default two months, or one quarter or year.
+        In how many periods in a row it needs it. By default one, or two months for the noisier "trend".
     count : int, default 1000
         Draws of the series, from which the turns' probabilities come.
     seed : int, default 0
@@ -117,7 +117,9 @@ def turning_points(
     year = fit.survey.periods_per_year
     min_phase = default_spans(fit)[0] if min_phase is None else whole_number("min_phase", min_phase)
     window = default_spans(fit)[1] if window is None else whole_number("window", window, least=0)
-    confirm = max(year // 6, 1) if confirm is None else whole_number("confirm", confirm)
+    if confirm is None:
+        confirm = 2 if (component, year) == ("trend", 12) else 1
+    confirm = whole_number("confirm", confirm)
     count, seed = whole_number("count", count), whole_number("seed", seed, least=0)
     if not isinstance(threshold, Real) or not 0.5 < threshold < 1:
         raise InputError(f"threshold is {quote(threshold)}. Give a probability above 0.5 and below 1.")

@@ -161,19 +161,23 @@ def _leftover_seasonal(fit: "Fit") -> Iterator[_Sign]:
     if not found.any():
         return
     (regions, where), typical = _where(survey, found), float(np.median(share[found]))
-    remedy = (
-        "If the pattern grows with the level, fit again with --scale multiplicative. If it changed at a "
-        "redesign, start the series there."
-        if (smoothed["seasonal"].abs() > 0).any()
-        else "The model has no seasonal. Add one, and do not declare the data seasonally adjusted."
-    )
     yield _Sign(
         "seasonal",
         regions,
         typical,
         f"The adjusted series{where} still has a seasonal pattern, which makes {typical:.0%} of its "
-        f"movement within the year. {remedy}",
+        f"movement within the year. {_seasonal_remedy(fit)}",
     )
+
+
+def _seasonal_remedy(fit: "Fit") -> str:
+    if not (fit.smoothed["seasonal"].abs() > 0).any():
+        return "The model has no seasonal. Add one, and do not declare the data seasonally adjusted."
+    if fit.summary()["scale"] == "multiplicative":
+        scale = "If the pattern does not follow the level, fit again with --scale additive."
+    else:
+        scale = "If the pattern grows with the level, fit again with --scale multiplicative."
+    return f"{scale} If it changed at a redesign, start the series there."
 
 
 def _seasonal_share(changes: np.ndarray, year: int, level: float) -> float:
@@ -221,6 +225,6 @@ def _many_marked(fit: "Fit") -> Iterator[_Sign]:
             regions,
             typical,
             f"{typical:.0%} of the {period_name(fit)}s{where} were treated as exceptional, too many to be "
-            "exceptions: the model misses something regular. Check the standard errors, try --scale "
-            "multiplicative or calendar effects, or set shocks = false in the model file.",
+            "exceptions: the model misses something regular. Check the standard errors. In the model file, try "
+            'the other scale, a component { type = "calendar" }, or shocks = false.',
         )

@@ -90,3 +90,14 @@ def test_a_region_that_began_in_the_last_year_is_judged_in_sample():
     with collect_notices() as notices:
         assert set(diagnose(fit).prediction["sample"]) == {"in"}
     assert any("Nova Scotia" in notice and "in sample only" in notice for notice in notices)
+
+
+def test_a_multiplicative_fit_is_compared_with_a_multiplicative_adjustment():
+    months = np.arange(96)
+    adjusted = 100 * np.exp(0.02 * months)
+    factors = 1 + 0.3 * np.cos(2 * np.pi * months / 12)
+    noise = np.random.default_rng(0).normal(1, 0.003, 96)
+    periods = pd.period_range("2010-01", periods=96, freq="M")
+    survey = Survey.from_table(pd.DataFrame({"period": periods, "estimate": adjusted * factors * noise}))
+    series = compare_adjustment(Model(scale="multiplicative").fit(survey), method="stl").series
+    assert series["peer_adjusted"].to_numpy() == pytest.approx(adjusted, rel=0.015)

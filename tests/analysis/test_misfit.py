@@ -23,7 +23,13 @@ def with_results(adjusted, marked=(), se=0.1):
     table = pd.DataFrame({"period": MONTHS, "region": "A", "estimate": adjusted})
     events = pd.DataFrame({"period": MONTHS[list(marked)], "region": "A", "panel": np.nan, "declared": False})
     smoothed = table.assign(adjusted=adjusted, adjusted_se=se, seasonal=PATTERN)
-    return SimpleNamespace(survey=Survey.from_table(table), model=Model(), smoothed=smoothed, events=events)
+    return SimpleNamespace(
+        summary=lambda: {"scale": "additive"},
+        survey=Survey.from_table(table),
+        model=Model(),
+        smoothed=smoothed,
+        events=events,
+    )
 
 
 def walk(seed):
