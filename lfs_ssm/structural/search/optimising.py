@@ -13,6 +13,7 @@ from lfs_ssm.structural.search.curvature import Covariance, Curvature, Pattern
 from lfs_ssm.structural.search.parameters import ParameterSpace
 
 MAX_ITERATIONS = 1000
+_PATIENCE, _MOST_GUIDES = 30, 10
 _INFEASIBLE = 1e10
 _DIFFERENCE = 1e-3
 _CONVERGED = 0.01
@@ -22,6 +23,7 @@ _CONVERGED = 0.01
 class Objective:
     """Minus the log posterior, in the parameter space's scaled coordinates."""
 
+    _guide: Covariance | None = None
     _last: tuple[object, np.ndarray, tuple[float, np.ndarray]] | None = None
 
     def __init__(self, system: System, space: ParameterSpace, tick: Callable[[], None]) -> None:
@@ -49,20 +51,38 @@ class Objective:
         value, total = 0.5 * x @ pull - loglik, pull - self.space.gather(gradient) * slope
         return (value, total) if np.isfinite(value + total.sum()) else (_INFEASIBLE, np.zeros(len(x)))
 
-    def descend(self, x: np.ndarray, tolerance: float, covariance: Covariance | None = None) -> np.ndarray:
-        """A quasi-Newton search from `x`. A known `covariance` sets its scale and its first direction."""
-        options = {"gtol": tolerance, "maxiter": MAX_ITERATIONS}
-        limited = {"method": "L-BFGS-B", "options": options | {"ftol": 0.0, "maxcor": 40}}
-        if covariance is None:
-            return np.asarray(minimize(self, x, jac=True, **limited).x)
+    def descend(self, x: np.ndarray, tolerance: float) -> np.ndarray:
+        """A rough search from `x`.
+
+        With many regions, some shared parameters are known far better than the rest, and the search crawls. Whenever
+        it has cost more than the curvature would, that is measured, to guide this search and the later ones.
+        """
+        for _ in range(_MOST_GUIDES):
+            before = self.evaluations
+            x = self._search(x, tolerance, self._guide, _PATIENCE)
+            if self.evaluations - before < _PATIENCE:
+                break
+            self._guide = self.curvature(x, self(x)[1]).invert(self.space.prior_precision)
+        return x
+
+    def _search(
+        self, x: np.ndarray, tolerance: float, guide: Covariance | None, budget: int | None
+    ) -> np.ndarray:
+        """Quasi-Newton, in coordinates in which the `guide` is the identity."""
+
+        def point(y: np.ndarray) -> np.ndarray:
+            return x + (y if guide is None else guide.root_times(y))
 
         def whitened(y: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self(x + covariance.root_times(y))
-            return value, covariance.times_root(gradient)
+            value, gradient = self(point(y))
+            return value, gradient if guide is None else guide.times_root(gradient)
 
         # The full method is steadier where a variance tends to zero, but is cubic in the parameters.
-        method = limited if len(x) > 300 else {"method": "BFGS", "options": options}
-        return x + covariance.root_times(minimize(whitened, np.zeros(len(x)), jac=True, **method).x)
+        method, options = "BFGS", {"gtol": tolerance, "maxiter": MAX_ITERATIONS}
+        if budget or len(x) > 300:
+            method = "L-BFGS-B"
+            options |= {"ftol": 0.0, "maxcor": 40, "maxfun": budget or 2 * MAX_ITERATIONS}
+        return point(minimize(whitened, np.zeros(len(x)), jac=True, method=method, options=options).x)
 
     def settle(self, x: np.ndarray) -> tuple[np.ndarray, Covariance, bool]:
         """From a point near the optimum: the optimum, its covariance, and whether the search converged."""
@@ -73,7 +93,7 @@ class Objective:
             if (direction := curvature.downhill(prior, -0.05)) is not None:
                 # Perhaps a saddle, such as a variance stuck at zero: try stepping off it.
                 x = min((x, x + direction, x - direction), key=lambda point: self(point)[0])
-            x = self.descend(x, 2e-3, covariance)
+            x = self._search(x, 2e-3, covariance, None)
             if (np.abs(x - measured_at) < 1.5 * np.sqrt(covariance.diagonal())).all():
                 break
         value, gradient = self(x)
