@@ -122,7 +122,7 @@ class Chunks:
         rank = np.full(columns.width, -1)
         rank[shared] = np.arange(len(shared))
         terms, tilting = np.flatnonzero(steps.source < 0), np.flatnonzero(steps.action == TILT)
-        user = np.concatenate((np.repeat(np.arange(len(chunk)), np.diff(steps.start))[terms], tilting))
+        user = np.concatenate((np.searchsorted(steps.start, terms, "right") - 1, tilting))
         column = np.concatenate((-1 - steps.source[terms], steps.place[tilting]))
         used = np.zeros((chunk_of_period[-1] + 1, len(shared) + 1), dtype=bool)
         used[chunk[user], rank[column]] = True

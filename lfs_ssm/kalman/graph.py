@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lfs_ssm.kalman.kernels.steps import ONE, differentiate_values, multiply_values
+from lfs_ssm.kalman.kernels.steps import INDEX, ONE, differentiate_values, multiply_values
 
 STATE = 0
 """variable = terms + shock"""
@@ -66,6 +66,13 @@ class Graph:
         differentiate_values(self.base, self.value, self.second_value, values, gradient.coefficient, total)
         return total
 
+    def terms_of(self, variables: np.ndarray) -> np.ndarray:
+        if not len(variables):
+            return np.empty(0, dtype=INDEX)
+        wanted = np.zeros(len(self.kind), dtype=bool)
+        wanted[variables] = True
+        return np.flatnonzero(wanted[self.child]).astype(INDEX)
+
     def with_kind(self, variables: np.ndarray, kind: int) -> "Graph":
         kinds = self.kind.copy()
         kinds[variables] = kind
@@ -77,7 +84,7 @@ class Graph:
 
 
 _VARIABLE_TYPES = (np.int8, np.int64, np.int64, np.float64, np.uint32)
-_TERM_TYPES = (np.int64, np.int64, np.float64, np.uint32, np.uint32)
+_TERM_TYPES = (INDEX, INDEX, np.float64, np.uint32, np.uint32)
 
 
 class GraphBuilder:
@@ -129,7 +136,12 @@ class GraphBuilder:
         """Add a term to each child. Terms with an ABSENT end or a zero base are left out."""
         fields = np.broadcast_arrays(child, parent, base, value, second_value)
         wanted = (fields[0] != ABSENT) & (fields[1] != ABSENT) & (fields[2] != 0)
-        self._terms.append(tuple(field[wanted] for field in fields))
+        self._terms.append(
+            tuple(
+                field[wanted].astype(dtype, copy=False)
+                for field, dtype in zip(fields, _TERM_TYPES, strict=True)
+            )
+        )
 
     def copy_terms(self, graph: Graph, child: np.ndarray, source: np.ndarray, weight: ArrayLike) -> None:
         """Give each child the terms of its `source`, times `weight`. No source may be named twice."""
@@ -147,4 +159,7 @@ class GraphBuilder:
                 for i, dtype in enumerate(types)
             ]
 
-        return Graph(*join(self._variables, _VARIABLE_TYPES), *join(self._terms, _TERM_TYPES))
+        variables, terms = join(self._variables, _VARIABLE_TYPES), join(self._terms, _TERM_TYPES)
+        # The pieces would otherwise live as long as the builder.
+        self._variables, self._terms = [tuple(variables)], [tuple(terms)]
+        return Graph(*variables, *terms)

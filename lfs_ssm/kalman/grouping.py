@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lfs_ssm.kalman.graph import COMMON, CONSTANT, DIFFUSE, OBSERVED, ONE, PROBE, STATE, Graph
-from lfs_ssm.kalman.kernels.steps import group
+from lfs_ssm.kalman.kernels.steps import INDEX, group
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,9 @@ class Layout:
     @classmethod
     def by_block(cls, graph: Graph) -> "Layout":
         """Blocks that depend on anything but the common block's states cannot be kept apart."""
-        crossing = (graph.block[graph.parent] != graph.block[graph.child]) & (graph.kind <= OBSERVED)[
-            graph.child
-        ]
-        found = np.zeros(len(graph.kind), dtype=bool)
-        found[graph.parent[crossing]] = True
+        term = graph.terms_of(np.flatnonzero(graph.kind <= OBSERVED))
+        parent, found = graph.parent[term], np.zeros(len(graph.kind), dtype=bool)
+        found[parent[graph.block[parent] != graph.block[graph.child[term]]]] = True
         common = np.flatnonzero(found & (graph.kind != CONSTANT))
         if ((graph.block[common] != COMMON) | (graph.kind[common] != STATE)).any():
             return cls.as_one(graph)
@@ -56,7 +54,7 @@ class Excerpts:
         # A term belongs to its equation's block, a constraint's to its parent's, and any other to its probe.
         owner = np.where(is_probe, layout.blocks + np.arange(variables), layout.block)
         owner[constrained] = -1
-        owner = owner[graph.child]
+        owner = owner.astype(INDEX)[graph.child]
         owner[owner < 0] = layout.block[graph.parent[owner < 0]]
         self._terms = group(owner, layout.blocks + variables)
         self._blocks = layout.blocks
@@ -88,10 +86,10 @@ class Excerpts:
         return Layout(excerpt, filtered_in, common), variables, terms, np.searchsorted(variables, asked)
 
 
-def _mean_slots(graph: Graph) -> float:
+def _mean_slots(graph: Graph, term: np.ndarray) -> float:
     """How many variables the equations carry from one period to the next, over all blocks."""
     last_use = graph.time.copy()
-    np.maximum.at(last_use, graph.parent, np.where(graph.kind <= OBSERVED, graph.time, 0)[graph.child])
+    np.maximum.at(last_use, graph.parent[term].astype(np.intp), graph.time[graph.child[term]])
     return float((last_use - graph.time)[graph.kind == STATE].sum() / (graph.time.max() + 1))
 
 
@@ -106,9 +104,10 @@ def choose_layout(
         return Layout.as_one(graph)
     layout = Layout.by_block(graph)
     observations, constants = (np.count_nonzero(graph.kind == kind) for kind in (OBSERVED, DIFFUSE))
-    slots, shared = _mean_slots(graph) + 2.0 * blocks, len(layout.common) + tilts
+    term = graph.terms_of(np.flatnonzero(graph.kind <= OBSERVED))
+    slots, shared = _mean_slots(graph, term) + 2.0 * blocks, len(layout.common) + tilts
     # The factors are fitted to timings of a gradient and of a real-time pass.
-    as_one = 3 * (observations + 0.1 * len(graph.child) / blocks) * slots * (slots + constants + tilts / 2)
+    as_one = 3 * (observations + 0.1 * len(term) / blocks) * slots * (slots + constants + tilts / 2)
     if real_time_probes is None:
         by_block = 3.5 * (slots + constants) * shared**2 + shared**3 - tilts**3
         by_block += 5000 * np.count_nonzero(graph.kind <= OBSERVED)

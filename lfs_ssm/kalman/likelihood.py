@@ -33,7 +33,6 @@ class Likelihood:
         *,
         varying: np.ndarray | None = None,
         apart: bool | None = None,
-        split: bool | None = None,
     ) -> None:
         """`varying` marks the terms whose derivatives are wanted; by default, those that have a value."""
         self.tape = tape = make_tape(choose_layout(graph, apart=apart))

@@ -48,7 +48,6 @@ class RealTime:
         *,
         constrained: np.ndarray = NONE,
         apart: bool | None = None,
-        split: bool | None = None,
     ) -> None:
         first = int(graph.time[probes].min()) if len(probes) else 0
         # A few periods at the end cost little beside the chunks that lead up to them.
@@ -150,20 +149,13 @@ class RealTime:
 class ShiftMonitor:
     """Tests the trial shifts each period, and lets the caller widen that period's shocks before going on."""
 
-    def __init__(self, graph: Graph, *, apart: bool | None = None, split: bool | None = None) -> None:
+    def __init__(self, graph: Graph, *, apart: bool | None = None) -> None:
         self._tape = tape = make_tape(choose_layout(graph, real_time_probes=0, apart=apart), trials=True)
         self._segments, shifts = tape.by_period(), np.flatnonzero(graph.kind == TRIAL)
         self._trial_place = tape.block[shifts], tape.columns.of_variable[shifts] - tape.columns.trial
         assigning = np.flatnonzero(tape.steps.action == ASSIGN)
         self._step_of = np.zeros(len(graph.kind), dtype=int)
         self._step_of[tape.step_variable[assigning]] = assigning
-
-    def run(self, numbers: Numbers, decide: Callable[..., tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        """As `scan`, for a decision that takes (period, score, information matrix)."""
-        return self.scan(
-            numbers,
-            lambda period, score, within, spread: decide(period, score, np.diag(within) - spread @ spread.T),
-        )
 
     def scan(self, numbers: Numbers, decide: Decision) -> np.ndarray:
         """The variance that was added to each variable."""

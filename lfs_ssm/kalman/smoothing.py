@@ -18,7 +18,7 @@ from lfs_ssm.kalman.grouping import Excerpts, choose_layout
 from lfs_ssm.kalman.information import Constraints, Posterior, Solution
 from lfs_ssm.kalman.kernels.elimination import absorb
 from lfs_ssm.kalman.kernels.responses import add_up_probes, smooth_means
-from lfs_ssm.kalman.kernels.steps import ASSIGN, group
+from lfs_ssm.kalman.kernels.steps import ASSIGN, INDEX, gather, group
 from lfs_ssm.kalman.kernels.vectors import padded_zeros
 from lfs_ssm.kalman.realtime import RealTime
 from lfs_ssm.kalman.tape import NONE, Segment, Tape, make_tape
@@ -33,13 +33,13 @@ class _Probes:
     """Probes as sums of rows of a table that has a row for each variable that they use."""
 
     def __init__(self, graph: Graph, probes: np.ndarray, chunks: Chunks) -> None:
-        tape, position = chunks.tape, np.full(len(graph.kind), -1)
+        tape, position = chunks.tape, np.full(len(graph.kind), -1, dtype=INDEX)
         position[probes] = np.arange(len(probes))
-        term = np.flatnonzero((position >= 0)[graph.child])
+        term = graph.terms_of(probes)
         self.start, order = group(position[graph.child[term]], len(probes))
         self.term, used = term[order], np.zeros(len(graph.kind), dtype=bool)
         used[graph.parent[term]] = used[ONE] = True
-        row = np.where(used, used.cumsum() - 1, -1)
+        row = np.where(used, used.cumsum() - 1, -1).astype(INDEX)
         self.row, self.rows, self.row_of_one = row[graph.parent[self.term]], int(used.sum()), row[ONE]
         self.step_row = np.where(tape.steps.action == ASSIGN, row.take(tape.step_variable, mode="clip"), -1)
         constants = np.flatnonzero(used & (graph.kind == DIFFUSE))
@@ -49,7 +49,7 @@ class _Probes:
         touched = np.unique(tape.step_block[self.step_row >= 0]).tolist()
         self.ranges = [(block, edges[block], edges[block + 1]) for block in touched]
         self.term_row = np.where(
-            tape.steps.source < 0, tape.slots.max() - 1 - tape.steps.source, tape.steps.source
+            tape.steps.source < 0, int(tape.slots.max()) - 1 - tape.steps.source, tape.steps.source
         )
         writing = np.concatenate([segment.row_step for batch in chunks.batches for segment in batch.segments])
         self.output = np.zeros(len(tape.step_block), dtype=np.int64)
@@ -68,7 +68,8 @@ class _Responses:
         allowed: np.ndarray | None,
     ) -> None:
         self._probes, self._tape = probes, chunks.tape
-        self._loaded, self._coefficient = chunks.tape.load(numbers), numbers.coefficient.take(probes.term)
+        self._loaded, self._coefficient = chunks.tape.load(numbers), np.empty(len(probes.term))
+        gather(numbers.coefficient, probes.term, self._coefficient)
         information, outputs = chunks.inform(self._loaded, keep_gains=True)
         self.posterior = Posterior(information.known(), constraints, allowed)
         self._regression = self.posterior.own_regression()[0]
@@ -82,7 +83,7 @@ class _Responses:
         values[probes.constant_row, :count] = own[probes.constant_place]
         values[probes.constant_row, count:] = 0.0
         values[probes.row_of_one, :count] = constants[:, columns.data]
-        X, every_slot = padded_zeros(slots + columns.width, width), np.arange(slots)
+        X, every_slot = padded_zeros(slots + columns.width, width), np.arange(slots, dtype=INDEX)
         X[slots:, :count] = constants.T
         work = padded_zeros(max((last - first for _, first, last in probes.ranges), default=0), width)
         for block, first, last in probes.ranges:
@@ -141,7 +142,6 @@ class Smoother:
         *,
         constrained: np.ndarray = NONE,
         apart: bool | None = None,
-        split: bool | None = None,
     ) -> None:
         self._graph, self._probes, self._constrained = graph, probes, constrained
         self._layout = choose_layout(graph, tilts=len(constrained), apart=apart)

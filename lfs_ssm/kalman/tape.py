@@ -20,11 +20,13 @@ from lfs_ssm.kalman.graph import COMMON, DIFFUSE, OBSERVED, ONE, STATE, TRIAL, G
 from lfs_ssm.kalman.grouping import Layout
 from lfs_ssm.kalman.kernels.steps import (
     ASSIGN,
+    INDEX,
     OBSERVE,
     READ,
     TILT,
     Steps,
     allocate_slots,
+    gather,
     group,
     number_pairs,
 )
@@ -86,10 +88,9 @@ class Tape:
 
     def load(self, numbers: Numbers) -> Numbers:
         """The numbers in the order of the steps."""
-        return Numbers(
-            np.concatenate((numbers.coefficient, (1.0, -1.0))).take(self.term),
-            np.append(numbers.variance, 0.0).take(self.step_variance),
-        )
+        coefficient = np.empty(len(self.term))
+        gather(numbers.coefficient, self.term, coefficient)
+        return Numbers(coefficient, np.append(numbers.variance, 0.0).take(self.step_variance))
 
     def unload(self, gradient: Numbers, like: Numbers) -> Numbers:
         terms, variables = len(like.coefficient), len(like.variance)
@@ -165,24 +166,27 @@ class _Draft(NamedTuple):
         return self if kept.all() else _Draft(*self[:5], *(field[kept] for field in self[5:]))
 
 
-_NO_COLUMN = np.iinfo(np.int64).min
+_NO_COLUMN = np.iinfo(INDEX).min
 
 
 class _Drafter:
     def __init__(self, layout: Layout, columns: Columns) -> None:
         self._layout, self._graph = layout, layout.graph
         self._equations = np.flatnonzero(self._graph.kind <= OBSERVED)
-        self._step_of = np.full(len(self._graph.kind), -1)
+        self._step_of = np.full(len(self._graph.kind), -1, dtype=INDEX)
         self._step_of[self._equations] = np.arange(len(self._equations))
-        self._in_column = np.where(columns.of_variable >= 0, -1 - columns.of_variable, _NO_COLUMN)
+        self._in_column = np.where(columns.of_variable >= 0, -1 - columns.of_variable, _NO_COLUMN).astype(
+            INDEX
+        )
+        self._block = layout.block.astype(INDEX)
         self._in_block = np.where(self._graph.kind == STATE, self._step_of, self._in_column)
 
     def _no_variance(self, steps: np.ndarray) -> np.ndarray:
         return np.full(len(steps), len(self._graph.kind))
 
     def equations(self) -> _Draft:
-        graph, block, variables = self._graph, self._layout.block, self._equations
-        term = np.flatnonzero((self._step_of >= 0)[graph.child])
+        graph, block, variables = self._graph, self._block, self._equations
+        term = graph.terms_of(variables)
         child, parent = graph.child[term], graph.parent[term]
         source = self._in_block[parent]
         if len(self._layout.common):
@@ -204,11 +208,11 @@ class _Drafter:
 
     def parts(self, probes: np.ndarray, action: int) -> _Draft:
         """A step for each probe in each block that it touches."""
-        graph, position = self._graph, np.full(len(self._graph.kind), -1)
+        graph, position = self._graph, np.full(len(self._graph.kind), -1, dtype=INDEX)
         position[probes] = np.arange(len(probes))
-        term = np.flatnonzero((position >= 0)[graph.child]) if len(probes) else NONE
+        term = graph.terms_of(probes)
         parent, probe = graph.parent[term], position[graph.child[term]]
-        block, part = self._layout.block[parent], np.empty_like(term)
+        block, part = self._block[parent], np.empty_like(term)
         latest = np.full(self._layout.blocks, -1)
         count = number_pairs(group(probe, len(probes))[1], probe, block, latest, part)
         part_probe, part_block = np.empty((2, count), dtype=np.int64)
@@ -224,12 +228,13 @@ class _Drafter:
 
 
 def _join(drafts: list[_Draft]) -> _Draft:
-    offsets = np.cumsum([0] + [len(draft.action) for draft in drafts[:-1]])
+    offsets = np.cumsum([0] + [len(draft.action) for draft in drafts[:-1]]).tolist()
     drafts = [
         draft._replace(term_step=draft.term_step + offset).without_unknown_columns()
         for draft, offset in zip(drafts, offsets, strict=True)
     ]
-    return _Draft(*(np.concatenate(fields, dtype=np.int64) for fields in zip(*drafts, strict=True)))
+    types = [np.int64] * 5 + [INDEX] * 3
+    return _Draft(*(np.concatenate(field, dtype=kind) for *field, kind in zip(*drafts, types, strict=True)))
 
 
 def _put_in_order(draft: _Draft, graph: Graph) -> tuple[_Draft, np.ndarray]:
@@ -237,11 +242,12 @@ def _put_in_order(draft: _Draft, graph: Graph) -> tuple[_Draft, np.ndarray]:
     key = (draft.block * (graph.time.max() + 1) + graph.time[draft.variable]) * 4 + draft.action
     # Where blocks are filtered as one, they still take turns, which needs fewer slots.
     order = np.argsort(key * (graph.block.max() + 1) + graph.block[draft.variable], kind="stable")
-    position = np.empty_like(order)
+    position = np.empty(len(order), dtype=INDEX)
     position[order] = np.arange(len(order))
     start, term_order = group(position[draft.term_step], len(order))
     source = draft.source[term_order]
-    source = np.where(source >= 0, position.take(source, mode="clip"), source)
+    in_slot = source >= 0
+    source[in_slot] = position[source[in_slot]]
     return _Draft._make((*(field[order] for field in draft[:5]), NONE, draft.term[term_order], source)), start
 
 
@@ -263,8 +269,10 @@ def make_tape(
         _lay_out_columns(layout, tilts, trials=trials, common_columns=common_columns),
     )
     drafter = _Drafter(layout, columns)
-    drafts = [drafter.equations(), drafter.links(), drafter.parts(tilts, TILT), drafter.parts(readings, READ)]
-    draft, start = _put_in_order(_join(drafts), graph)
+    draft = _join(
+        [drafter.equations(), drafter.links(), drafter.parts(tilts, TILT), drafter.parts(readings, READ)]
+    )
+    draft, start = _put_in_order(draft, graph)
     place, size, last_use, busy = np.zeros((4, len(draft.action)), dtype=np.int64)
     allocate_slots(draft.action, start, draft.source, place, size, last_use, busy)
     tilting = draft.action == TILT

@@ -7,6 +7,8 @@ import numpy as np
 from lfs_ssm.kalman.compiling import compiled
 
 ASSIGN, OBSERVE, TILT, READ = range(4)
+INDEX = np.int32
+"""For arrays with an entry for each term, which are most of the memory."""
 ONE = 0
 """The variable that equals one, and also the value that equals one."""
 
@@ -49,17 +51,29 @@ def differentiate_values(
 
 def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Where each key's run starts, and the order that puts equal keys together."""
-    start = np.concatenate(([0], np.cumsum(np.bincount(keys, minlength=count))))
-    order = np.empty(len(keys), dtype=np.int64)
-    _place_by_key(keys, start.copy(), order)
-    return start, order
+    start, order = np.zeros(count + 2, dtype=np.int64), np.empty(len(keys), dtype=INDEX)
+    _place_by_key(keys.astype(INDEX, copy=False), start, order)
+    return start[:-1], order
 
 
 @compiled
 def _place_by_key(keys: np.ndarray, cursor: np.ndarray, order: np.ndarray) -> None:
+    """A counting sort. Each key's cursor is in the next key's place, where it ends as that key's start."""
+    for key in keys:
+        cursor[key + 2] += 1
+    for place in range(1, len(cursor)):
+        cursor[place] += cursor[place - 1]
     for i in range(len(keys)):
-        order[cursor[keys[i]]] = i
-        cursor[keys[i]] += 1
+        order[cursor[keys[i] + 1]] = i
+        cursor[keys[i] + 1] += 1
+
+
+@compiled
+def gather(numbers: np.ndarray, index: np.ndarray, out: np.ndarray) -> None:
+    """out = (*numbers, 1, -1)[index], with no copy of either."""
+    for i in range(len(index)):
+        beyond = index[i] - len(numbers)
+        out[i] = numbers[index[i]] if beyond < 0 else 1.0 - 2.0 * beyond
 
 
 @compiled

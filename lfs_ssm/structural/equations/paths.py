@@ -1,13 +1,14 @@
 """The regions' published series as sums of a graph's variables, on either scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lfs_ssm.kalman.graph import COMMON, STATE, GraphBuilder
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.toolkit.scale import Line
-from lfs_ssm.structural.toolkit.sums import Sum, Term, scaled
+from lfs_ssm.structural.toolkit.sums import Sum, Term, add_up, scaled
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,17 @@ class Paths:
             scaled(total + shift, value.gain - adjusted.gain) + scaled(population.seasonal, adjusted.gain),
             value.offset - adjusted.offset,
         )
+
+    def merge_adjusted(self, builder: GraphBuilder, system: System) -> None:
+        """Make each region's own terms of the adjusted series one variable, which is cheaper to carry for long."""
+        merged = builder.add(STATE, np.arange(system.periods), system.graph.block[system.population.value])
+        common = [Term(merged)]
+        for term in self.adjusted.working:
+            if (system.graph.block[term.variables] == COMMON).all():
+                common.append(term)
+            else:
+                add_up(builder, merged, [term])
+        self.adjusted = replace(self.adjusted, working=common)
 
 
 def _lines(system: System, tangents: Tangents) -> tuple[Line, Line, Line]:

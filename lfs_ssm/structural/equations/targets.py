@@ -20,8 +20,8 @@ _ROUNDING = 1e-13
 class Targets:
     """`probes[name, quantity, period]`, with the `offset` to add to each after multiplying by the unit.
 
-    Changes are over `span` periods. The trend-cycle needs `beyond`: the parameters and jumps that carry the series
-    past the data's ends.
+    They start at period `first`. Changes are over `span` periods. The trend-cycle needs `beyond`: the parameters and
+    jumps that carry the series past the data's ends.
     """
 
     def __init__(
@@ -31,6 +31,7 @@ class Targets:
         *,
         real_time: bool,
         quantities: tuple[str, ...],
+        first: int = 0,
         span: int = 1,
         tangents: Tangents | None = None,
         beyond: tuple[Named, Jumps] | None = None,
@@ -49,7 +50,10 @@ class Targets:
         reach = np.array(
             [[Filter.reach(sample.survey.periods_per_year) * (name in CYCLE)] for name in quantities]
         )
-        self.probes = builder.add(PROBE, np.minimum(time + reach, self._last), np.zeros(shape, dtype=int))
+        read_at = np.minimum(time + reach, self._last)
+        self.probes = builder.add(PROBE, read_at, np.zeros(shape, dtype=int), where=time >= first)
+        if reach.any():
+            self._paths.merge_adjusted(builder, system)
         self.offset, self.blank = np.zeros(shape), np.zeros(shape, dtype=bool)
         self._unseen: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
         for i, quantity in enumerate(quantities):
@@ -60,7 +64,10 @@ class Targets:
                 self._add(i, self._paths.seasonal, time)
             else:
                 self._write_series(i, span)
-        self._first = 0
+        self._first = first
+        self.probes, self.offset, self.blank = (
+            array[..., first:] for array in (self.probes, self.offset, self.blank)
+        )
 
     def _add(self, i: int, path: Path, periods: np.ndarray, *, same_members: bool = True) -> None:
         """Add to quantity i a path that is of `periods`. Aggregates have the weights of those periods."""
@@ -126,12 +133,6 @@ class Targets:
                 weight = self._weights[row - regions]
                 effects += [(own * weight).reshape(-1, len(self._time)), (common * weight).sum(axis=1)]
         return np.vstack(effects)[:, self._first :] * self.unit
-
-    def keep_from(self, first: int) -> None:
-        self._first = first
-        self.probes, self.offset, self.blank = (
-            array[..., first:] for array in (self.probes, self.offset, self.blank)
-        )
 
     def in_data_units(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         blank = np.where(self.blank, np.nan, 0.0)

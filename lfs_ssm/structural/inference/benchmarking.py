@@ -222,7 +222,7 @@ class Benchmarks:
         probes = self._new_probes(builder)
         self._link_cells(builder, probes, terms + (constant if moments is None else []) + drift, periods)
         graph = builder.build()
-        square = Smoother(graph, probes, split=True).covariances(graph.numbers(vector))(probes[self.active])
+        square = Smoother(graph, probes, apart=True).covariances(graph.numbers(vector))(probes[self.active])
         if moments is not None:
             # [constraint, region, panel]
             loading = np.stack(

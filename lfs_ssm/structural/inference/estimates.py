@@ -49,11 +49,11 @@ class Problem:
             system,
             real_time=real_time,
             quantities=quantities,
+            first=first,
             span=span,
             tangents=tangents,
             beyond=beyond,
         )
-        self.targets.keep_from(first)
         self.constrained = NONE if benchmarks is None else benchmarks.write(builder, system)
         self.graph, probes = builder.build(), self.targets.probes.ravel()
         self.solver = (RealTime if real_time else Smoother)(
@@ -108,6 +108,14 @@ class Estimates:
     mean: np.ndarray
     variance: np.ndarray
     deviations: np.ndarray
+
+    def padded(self, first: int) -> "Estimates":
+        """With blanks for the periods before `first`, where these start."""
+        arrays = (self.mean, self.variance, self.deviations)
+        blanks = (np.full((*array.shape[:-1], first), np.nan) for array in arrays)
+        return Estimates(
+            self.quantities, *(np.concatenate(pair, axis=-1) for pair in zip(blanks, arrays, strict=True))
+        )
 
 
 def solve(problem: Problem, averaging: Averaging, error: np.ndarray) -> Estimates:

@@ -73,8 +73,9 @@ def contribution_table(
     regions, last = sample.shape[0], sample.shape[1] - 1
     builder = GraphBuilder(system.graph)
     tangents = find_tangents(system, jumps, parameters, real_time=True)
-    targets = Targets(builder, system, real_time=True, quantities=("estimate",), tangents=tangents)
-    targets.keep_from(last)
+    targets = Targets(
+        builder, system, real_time=True, quantities=("estimate",), first=last, tangents=tangents
+    )
     constrained = benchmarks.write(builder, system)
     graph, values = builder.build(), targets.probes.ravel()
     earlier = constrained[graph.time[constrained] < last]

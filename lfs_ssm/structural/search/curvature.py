@@ -47,7 +47,6 @@ class Covariance:
     central: np.ndarray
     following: np.ndarray
     regional: np.ndarray
-    __array_ufunc__ = None
 
     def root_times(self, noise: np.ndarray) -> np.ndarray:
         central, regional = self.pattern.split(noise)
@@ -62,9 +61,6 @@ class Covariance:
             central @ self.central + np.einsum("ai,aij->j", regional, self.following),
             np.einsum("ai,aij->aj", regional, self.regional),
         )
-
-    def __rmatmul__(self, vector: np.ndarray) -> np.ndarray:
-        return self.root_times(self.times_root(vector))
 
     def diagonal(self) -> np.ndarray:
         regional = (self.following**2).sum(axis=2) + (self.regional**2).sum(axis=2)
@@ -94,14 +90,6 @@ class Curvature:
     central: np.ndarray
     crossed: np.ndarray
     regional: np.ndarray
-
-    def __array__(self, dtype: None = None, copy: None = None) -> np.ndarray:
-        central, regional = self.pattern.central, self.pattern.regional
-        dense = np.zeros((self.pattern.size + 1,) * 2)
-        dense[np.ix_(central, central)] = self.central
-        dense[regional[:, :, None], central] = dense[central, regional[:, :, None]] = self.crossed
-        dense[regional[:, :, None], regional[:, None]] = self.regional
-        return dense[:-1, :-1]
 
     def _eliminated(self, prior_precision: np.ndarray) -> tuple[np.ndarray, ...]:
         """The root of D^-1, then -D^-1 B, S and the central parameters' prior sizes."""
