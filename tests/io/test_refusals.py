@@ -51,6 +51,7 @@ def with_line(row, line):
         ("2024-11,,1,7.1,0.5,100", "the region is blank"),
         ("2024-11,NORTE,1,7.1,0.5,100", "is 'NORTE' the same region as 'Norte'"),
         ("2024-11,Nor te,1,7.1,0.5,100", "is 'Nor te' the same region as 'Norte'"),
+        ("2024-11,Total,1,7.1,0.5,100", "a region is named 'Total'"),
     ],
 )
 def test_a_bad_row_is_named_wherever_it_stands(row, line, message, tmp_path):

@@ -30,9 +30,16 @@ class Wholes:
     top: str | None = None
 
 
-def named_wholes(names: list[str], like: Survey | None, context: Context) -> list[str]:
+def named_wholes(frame: pd.DataFrame, like: Survey | None, context: Context) -> list[str]:
     """The rows that are aggregates by the user's word, by the stored survey or by their names."""
-    asked = context.options.aggregate
+    names, asked = frame["region"].unique().tolist(), context.options.aggregate
+    # A few stray rows called Total are likelier a slip, which validation then names.
+    rows = frame["region"].value_counts()
+    names = [
+        name
+        for name in names
+        if name == asked or name.casefold() != AGGREGATE.casefold() or 2 * rows[name] >= rows.median()
+    ]
     if like is not None:
         stored = {whole.name for whole in like.aggregates} | set(
             sure_wholes([*dict.fromkeys([*names, *like.regions])])

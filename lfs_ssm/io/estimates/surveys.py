@@ -117,7 +117,7 @@ def survey_from(
         if unused and table.dimensions is None:
             context.detected(f"other columns, which are not used: {listing(map(quote, unused))}")
         frame, pattern, window = _typed(table, found, rotation, periods_per_year, context)
-        wholes = named_wholes(frame["region"].unique().tolist(), like, context) if "region" in frame else []
+        wholes = named_wholes(frame, like, context) if "region" in frame else []
         _validate(frame, table, found, wholes, pattern, kind, context)
         described = [
             name for name in (*others, found.get("region")) if name and table.frame[name].dtype.kind in "Ob"
