@@ -158,7 +158,7 @@ class PersonFiles:
             )
         for name in sorted({"region", "panel"} - places[0] - ({"panel"} if spec.interviews_of else set())):
             notify(f"The records have no column {name!r}, so they are taken as one {name}.")
-        if linking is not None and len(table := linking.table):
+        if linking is not None and not (table := linking.table)["period"].isin(self.links["period"]).all():
             # A chain that goes on sees only its new periods, but also their links to the stored one.
             known_links = [part for part in (self.links, table) if len(part)]
             self.links = (

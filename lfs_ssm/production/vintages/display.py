@@ -2,13 +2,16 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from lfs_ssm.messages import collect_notices
 from lfs_ssm.production.model_files.settings import COUNTS, FORCE, MAIN
 from lfs_ssm.production.vintages.folder import REPORT
 from lfs_ssm.production.vintages.vintage import Vintage, table_name
 from lfs_ssm.report.figures import moves, useful_decimals
+from lfs_ssm.survey import Survey
 from lfs_ssm.survey.problems import listing
 from lfs_ssm.survey.validation import AGGREGATE
 
@@ -16,6 +19,8 @@ NOT_CONVERGED = (
     "The estimation did NOT converge, so these figures are in doubt. Check the data, or try a simpler model."
 )
 SHOWN = ["direct", "direct_se", "estimate", "se", "adjusted", "change", "change_se"]
+KEYS = ["period", "region"]
+_COMPOSITES = {"blue": "BLUE", "ak": "AK composite", "k": "K composite", "direct": "Direct estimate"}
 _HEADINGS = {
     MAIN: "Unemployment rate (%)",
     "unemployed": "Unemployed",
@@ -58,6 +63,38 @@ def aligned(rows: list[list[str]]) -> list[str]:
     return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in rows]
 
 
+def composite_name(vintage: Vintage) -> str:
+    assert vintage.settings.composite is not None
+    return _COMPOSITES.get(vintage.settings.composite.method, "Modified regression")
+
+
+def composite_rows(vintage: Vintage) -> pd.DataFrame:
+    """Every region's, and then the aggregate's."""
+    tables = [vintage.read(name) for name in ("composite", "composite_total") if name in vintage.names]
+    return pd.concat(tables, ignore_index=True)[[*KEYS, "estimate", "se", "change", "change_se"]]
+
+
+def _composite_section(vintage: Vintage) -> dict[str, Any]:
+    if vintage.settings.composite is None:
+        return {}
+    direct = (
+        _direct_of(vintage.surveys[MAIN]) if vintage.settings.models_composite else vintage.read("smoothed")
+    )
+    table = direct[[*KEYS, "direct", "direct_se"]].merge(composite_rows(vintage), on=KEYS)
+    return {"composite": table, "composite_name": composite_name(vintage)}
+
+
+def _direct_of(survey: Survey) -> pd.DataFrame:
+    """For a model that was fitted to the composite, and so does not know the direct estimates."""
+    from lfs_ssm.composite import composite_estimates
+
+    with collect_notices(quiet=True):
+        if not survey.has_panels:
+            survey = Survey.from_table(survey.table.assign(panel=1), rotation=1, kind=survey.kind)
+        result = composite_estimates(survey, method="direct", rho=0.0)
+    return pd.concat([result.table, result.aggregate])
+
+
 def make_pages(vintage: Vintage, name: str = REPORT) -> dict[str, bytes]:
     """The pages by file name, with the main one, `name`, last. A labour force has one for each count too."""
     from lfs_ssm.report import write_report
@@ -79,6 +116,7 @@ def make_pages(vintage: Vintage, name: str = REPORT) -> dict[str, bytes]:
                 flags=withdrawal + vintage.flags,
                 vintage=vintage.number,
                 simulated=settings.simulated,
+                **_composite_section(vintage),
             )
             pages[table_name(series, name)] = path.read_bytes()
     if settings.labour_force:

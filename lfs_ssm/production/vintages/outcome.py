@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
-from lfs_ssm.production.vintages.display import SHOWN, aligned, attention, cell, latest_figures
+from lfs_ssm.production.vintages.display import (
+    SHOWN,
+    aligned,
+    attention,
+    cell,
+    composite_name,
+    composite_rows,
+    latest_figures,
+)
 from lfs_ssm.production.vintages.vintage import Vintage
 from lfs_ssm.report.figures import useful_decimals
 from lfs_ssm.survey.problems import listing
@@ -80,11 +88,22 @@ class Release:
             lines.append(f"... and {len(rows) - _MOST_ROWS} more in published.csv")
         if any(row[-1] for row in rows[:_MOST_ROWS]):
             lines.append("* a significant change in the adjusted series, at 95%")
+        if self.vintage.settings.composite:
+            lines.append(self._composite())
         if self.vintage.settings.labour_force:
             lines.append(
                 "This is the unemployment rate. The counts are in files such as employed_published.csv."
             )
         return lines
+
+    def _composite(self) -> str:
+        rows = composite_rows(self.vintage)
+        row, decimals = rows.iloc[-1], useful_decimals(self.vintage.read("smoothed"))
+        estimate, se = (cell(row[name], name, decimals) for name in ("estimate", "se"))
+        return (
+            f"{composite_name(self.vintage)} for {listing([row['region']])}: {estimate}, se {se}. "
+            "composite.csv has each region."
+        )
 
     def _revisions(self) -> list[str]:
         if "revisions" not in self.vintage.names:

@@ -78,7 +78,7 @@ def test_other_settings_for_the_chain_need_a_revision(root, cli):
     assert_as_one_run(cli, root, "--method", "mr1")
 
 
-def test_the_model_takes_modified_regression_as_its_input(root):
+def test_the_model_takes_modified_regression_as_its_input(root, monkeypatch):
     (root / "model.toml").write_text(RECORDS + 'use = "input"')
     fit_release(
         root / "model.toml",
@@ -87,7 +87,15 @@ def test_the_model_takes_modified_regression_as_its_input(root):
         options={"select": "period<=2021Q1"},
         report=False,
     )
-    vintage = update_release(root / "out", root / "files/2021Q2.csv", report=False).vintage
+    shown = {}
+    monkeypatch.setattr(
+        "lfs_ssm.report.write_report", lambda fit, path, **given: shown.update(given) or path.touch()
+    )
+    release = update_release(root / "out", root / "files/2021Q2.csv")
+    vintage, regions = release.vintage, shown["composite"].query("region != 'Total'")
+    np.testing.assert_allclose(regions["direct"], vintage.surveys[""].direct.T.ravel())
+    np.testing.assert_allclose(regions["estimate"], vintage.read("composite")["estimate"])
+    assert "Modified regression for Total" in repr(release)
     np.testing.assert_allclose(vintage.fit.survey.table["estimate"], vintage.read("composite")["estimate"])
     assert not any("reproduce" in flag for flag in vintage.flags) and "panel" in vintage.read("data")
 
