@@ -61,7 +61,7 @@ class ColumnReader:
     ) -> pd.DataFrame:
         """`period` and these columns, which may be patterns. With `rows`, only the first, and none is selected."""
         wanted = list(dict.fromkeys([*labels, *numbers]))
-        guessed = [name for name in self._guessed if name in wanted]
+        optional = [name for name in self._place if getattr(self.spec, name) is None]
         records = self._open(file, [*self.spec.period, *wanted], rows=rows)
         table, context = (
             Table(with_plain_names(records.frame)),
@@ -69,7 +69,7 @@ class ColumnReader:
         )
         found = self._find(table, [*self.spec.period, *wanted], context)
         for name in wanted:
-            if name not in found and name not in guessed and not set("*?") & set(name):
+            if name not in found and name not in optional and not set("*?") & set(name):
                 raise context.error(self._absent(name, records.names))
         if self._options.fill_down:
             filled = [found[name] for name in (*self.spec.period, *self._place.values()) if name in found]

@@ -212,8 +212,9 @@ class MicrodataSpec(_Table):
     @property
     def place(self) -> dict[str, str]:
         """The columns to look for as the region and as the panel."""
-        named = {name: getattr(self, name) for name in ("region", "panel") if getattr(self, name)}
-        return {name: name for name in self.guessed} | named
+        return {"region": self.region or "region"} | (
+            {} if self.interviews_of else {"panel": self.panel or "panel"}
+        )
 
     @property
     def has_status(self) -> bool:

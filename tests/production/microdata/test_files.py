@@ -94,6 +94,12 @@ def test_totals_match_codes_however_each_file_pads_them(persons, tmp_path):
     np.testing.assert_allclose(direct["labour_force"], [5e5, 9e5, 14e5] * 2)
 
 
+def test_the_column_region_serves_even_when_another_key_has_a_name_like_it(persons):
+    records = persons.assign(area=persons["region"], wave=persons["panel"])
+    table = tabulate_source(records, MicrodataSpec(strata=["area", "wave"]))
+    assert (table["region"].nunique(), table["panel"].nunique()) == (2, 3)
+
+
 def test_a_chain_needs_no_regions(persons):
     spec = MicrodataSpec(strata="province", bootstrap=3)
     records = read_microdata(persons.rename(columns={"region": "province"}), spec, rotation=3)
