@@ -1,7 +1,7 @@
 """Times whole commands on simulated surveys, as multiples of one likelihood in statsmodels.
 
-    python benchmarks/speed.py                 everything, in about twenty minutes
-    python benchmarks/speed.py commands        or: long, wide, start, likelihood
+    python benchmarks/speed.py                 everything, in about half an hour
+    python benchmarks/speed.py commands        or: long, wide, start, likelihood, layouts, rank
 
 The baseline is the paper's model of 10 regions, 6 panels and 240 months, with the quickest of statsmodels' starts and
 filters. Each command runs in a process of its own, and the baseline is timed again just before it, because a shared
@@ -27,6 +27,11 @@ from benchmarks.hand_built import fixed_parameters, statsmodels_filter
 from benchmarks.markdown_table import markdown_table
 from lfs_ssm import Model
 from lfs_ssm.io import write_csv
+from lfs_ssm.kalman.filtering import Filter
+from lfs_ssm.kalman.grouping import Layout
+from lfs_ssm.kalman.information import Information, Posterior
+from lfs_ssm.kalman.kernels.blas import divide
+from lfs_ssm.kalman.tape import make_tape
 from lfs_ssm.messages import collect_notices
 from lfs_ssm.simulate import AutoregressiveErrors, Simulator, StructuralTruth
 from lfs_ssm.structural.search.fitting import prepare
@@ -187,7 +192,7 @@ def long(bench):
 
 def wide(bench):
     costs = {}
-    for regions in (300, 1000, 3000):
+    for regions in (300, 3000):
         table = simulated(regions, 120).table.query("panel == 1").drop(columns="panel")
         costs[f"`fit --no-report`, {regions:,} regions x 120 months"] = bench.fit(table, "--no-report")[0]
     return cost_table(costs)
@@ -200,20 +205,23 @@ def start(bench):
     return cost_table({"`--help`": bench.command("--help"), f"{name}, compiling": first, name: second})
 
 
-def likelihood(bench):
-    def times(model, survey):
-        system, space = prepare(model, survey)
-        parameters = space.natural(np.zeros(space.size))[0]
-        value = least(lambda: system.loglik(parameters), bench.clock, 0.5)
-        gradient = least(lambda: system.gradient(parameters, list(space.free)), bench.clock, 0.5)
-        return [f"{1000 * value:,.1f}", f"{1000 * gradient:,.1f}"]
+def likelihood_times(bench, model, survey):
+    """Milliseconds, without and with the gradient."""
+    system, space = prepare(model, survey)
+    parameters = space.natural(np.zeros(space.size))[0]
+    value = least(lambda: system.loglik(parameters), bench.clock, 0.5)
+    gradient = least(lambda: system.gradient(parameters, list(space.free)), bench.clock, 0.5)
+    return [f"{1000 * value:,.1f}", f"{1000 * gradient:,.1f}"]
 
+
+def likelihood(bench):
     rows, paper = [], Model.paper().replace(design_se="given")
     for regions, periods in ((1, 240), (4, 240), (10, 240), (51, 240), (10, 2400)):
         survey = simulated(regions, periods, "1900-01")
         with_peer = regions <= 10 and periods == 240
         peer = f"{1000 * least(quickest_peer(regions), bench.clock):,.1f}" if with_peer else ""
-        rows.append([str(regions), str(periods), peer, *times(paper, survey), *times(Model(), survey)])
+        times = [time for model in (paper, Model()) for time in likelihood_times(bench, model, survey)]
+        rows.append([str(regions), str(periods), peer, *times])
     header = [
         "Regions",
         "Months",
@@ -226,7 +234,47 @@ def likelihood(bench):
     return markdown_table(header, rows)
 
 
-TABLES = {table.__name__: table for table in (commands, long, wide, start, likelihood)}
+def layouts(bench):
+    """A gradient with the regions filtered apart, and as one."""
+    rows, paper = [], Model.paper().replace(design_se="given")
+    for name, model, regions, periods in (
+        ("Paper's", paper, 4, 480),
+        ("Paper's", paper, 25, 120),
+        ("Default", Model(), 4, 960),
+        ("Default", Model(), 25, 240),
+    ):
+        survey = simulated(regions, periods, "1900-01")
+        times = [
+            likelihood_times(bench, model.replace(solver=one), survey)[1]
+            for one in ("split", "joint", "auto")
+        ]
+        rows.append([name, str(regions), str(periods), *times])
+    return markdown_table(["Model", "Regions", "Months", "Apart", "As one", "Left to choose"], rows)
+
+
+def rank(bench):
+    """How many directions of the common series move the regions' latest states, in their standard deviations."""
+    system, space = prepare(Model(), simulated(25, 480))
+    graph, sizes = system.graph, 10.0 ** -np.arange(2, 5)
+    tape = make_tape(Layout.by_block(graph))
+    loaded = tape.load(graph.numbers(system.values.evaluate(space.natural(np.zeros(space.size))[0])))
+    kalman, information = Filter.of(tape), Information(tape)
+    for segment in tape.by_period()[:-6]:
+        information.add(segment, kalman.run(segment, loaded))
+    posterior, slots = (
+        Posterior(information.known()),
+        np.concatenate([np.arange(count) for count in tape.slots]),
+    )
+    loadings = divide(kalman.A[: len(slots), posterior.common].copy(), posterior.common_factor)
+    variance = kalman.P[np.arange(len(slots)), slots] + (loadings**2).sum(axis=1)
+    strength = np.linalg.svd(loadings[variance > 0] / np.sqrt(variance[variance > 0, None]), compute_uv=False)
+    counts = [str((strength > size).sum()) for size in sizes]
+    return markdown_table(
+        ["Directions", *(f"Above {size:g}" for size in sizes)], [[str(len(strength)), *counts]]
+    )
+
+
+TABLES = {table.__name__: table for table in (commands, long, wide, start, likelihood, layouts, rank)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -6,11 +6,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from contextvars import copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 from numba.core import event
+from numba.extending import register_jitable
 from threadpoolctl import ThreadpoolController
 
 from lfs_ssm.kalman.caching import keep_between_runs
@@ -50,9 +51,8 @@ def compiled_with_allocation(function: Callable[..., Any]) -> Callable[..., Any]
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For use inside compiled code only."""
-    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    """For use inside compiled code only. Unlike `njit`, this does not compile again for each constant argument."""
+    return cast(Callable[..., Any], register_jitable(**_OPTIONS, forceinline=True)(function))
 
 
 class _CompileAnnouncer(event.Listener):

@@ -81,9 +81,14 @@ class Excerpts:
             kind[common] = CONSTANT
         ends = (np.searchsorted(variables, end[terms]) for end in (graph.child, graph.parent))
         coefficients = graph.base[terms], graph.value[terms], graph.second_value[terms]
-        excerpt = Graph(kind, time, block, *variances, *ends, *coefficients)
+        fields = kind, time, block, *variances, *ends, *coefficients
         filtered_in = np.searchsorted(np.union1d(blocks, COMMON), layout.block[variables] * (kind != PROBE))
-        return Layout(excerpt, filtered_in, common), variables, terms, np.searchsorted(variables, asked)
+        return (
+            Layout(Graph(*fields), filtered_in, common),
+            variables,
+            terms,
+            np.searchsorted(variables, asked),
+        )
 
 
 def _mean_slots(graph: Graph, term: np.ndarray) -> float:

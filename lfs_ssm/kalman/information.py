@@ -167,7 +167,8 @@ class Posterior:
         self.common, self.diffuse = slice(columns.data + 1, high), columns.trial - columns.own
         self.unidentified, left = np.zeros(columns.width, dtype=bool), columns.data + 1 - low
         eliminate(self.factor, columns.own, self.diffuse, np.uint64(low), np.uint64(high), self.unidentified)
-        self._constraints, self._bound, self.gap, self._bound_factor = constraints, NONE, np.empty(0), EMPTY
+        self._constraints, self.gap, self._bound_factor = constraints, np.empty(0), EMPTY
+        self._bound: np.ndarray | slice = NONE
         add_products(H, -1.0, self.factor[:, : self.diffuse, low:high].reshape(-1, high - low))
         self.common_factor, self.cross, self.moments = H[left:, left:], H[:left, left:], H[:left, :left]
         np.negative(self.moments, out=self.moments)

@@ -25,6 +25,7 @@ from lfs_ssm.kalman.tape import NONE, Segment, Tape, make_tape
 
 _FARTHEST = 26
 """Reading probes of more periods than this together would take too many slots."""
+_FEW_TERMS = 1_000_000
 _DIRECTIONS = 32
 """Responses are found for this many directions at a time: four vectors, which the row operations do best."""
 
@@ -145,6 +146,7 @@ class Smoother:
     ) -> None:
         self._graph, self._probes, self._constrained = graph, probes, constrained
         self._layout = choose_layout(graph, tilts=len(constrained), apart=apart)
+        self._small_readings: tuple[Tape, list[Segment]] | None = None
 
     @cached_property
     def _at_the_end(self) -> RealTime | None:
@@ -167,14 +169,19 @@ class Smoother:
     def _sums(self) -> _Probes:
         return _Probes(self._graph, self._probes, self._chunks)
 
-    @cached_property
     def _readings(self) -> tuple[Tape, list[Segment]]:
+        """A large tape is made again when needed, which costs less than the memory to keep it."""
+        if self._small_readings is not None:
+            return self._small_readings
         tape = make_tape(self._layout, readings=self._probes, common_columns=False)
-        return tape, [segment for segment in tape.by_block() if segment.read.stop > segment.read.start]
+        readings = tape, [segment for segment in tape.by_block() if segment.read.stop > segment.read.start]
+        if len(tape.term) < _FEW_TERMS:
+            self._small_readings = readings
+        return readings
 
     def _given_shared(self, numbers: Numbers, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         """The probes' means and variances with the tilts and the common variables at zero."""
-        (tape, segments), columns = self._readings, posterior.columns
+        (tape, segments), columns = self._readings(), posterior.columns
         loaded, width = tape.load(numbers), tape.columns.width
         factor = np.ascontiguousarray(posterior.factor[:, :, columns.own : columns.data + 1])
         rows, variance = np.zeros((len(self._probes), width)), np.zeros(len(self._probes))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lfs_ssm.kalman import chunks, likelihood
-from lfs_ssm.kalman.graph import TRIAL, GraphBuilder, Numbers
+from lfs_ssm.kalman.graph import PROBE, STATE, TRIAL, GraphBuilder, Numbers
 from lfs_ssm.kalman.grouping import choose_layout
 from lfs_ssm.kalman.information import Constraints
 from lfs_ssm.kalman.likelihood import Likelihood
@@ -182,3 +182,22 @@ def test_many_blocks_are_kept_apart_and_a_few_long_ones_are_not():
     assert (wide.kind == TRIAL).sum() == 200
     for options in ({}, {"real_time_probes": 1000}):
         assert choose_layout(wide, **options).apart and not choose_layout(long, **options).apart
+
+
+@pytest.mark.parametrize("periods", [1, 3])
+def test_blocks_without_data_and_probes_without_terms(apart, periods):
+    builder, time = GraphBuilder(), np.arange(periods)
+    common = builder.add(STATE, time, 0, 2.0)
+    own = builder.add(STATE, time, np.array([[1], [2], [4]]), 1.0)
+    builder.link(own, common)
+    probes = builder.add(PROBE, time, np.zeros((4, 1), dtype=int))
+    builder.link(probes[:3], own)
+    graph = builder.build()
+    numbers, expected = graph.numbers(np.ones(1)), np.repeat([3.0, 3.0, 3.0, 0.0], periods)
+    assert Likelihood(graph, apart=apart).gradient(numbers)[0] == pytest.approx(0, abs=1e-12)
+    for solver in (Smoother, RealTime):
+        close(solver(graph, probes.ravel(), apart=apart).run(numbers).variance, expected)
+        assert solver(graph, probes[:0, 0], apart=apart).run(numbers).mean.shape == (0,)
+    covariance = Smoother(graph, probes.ravel(), apart=apart).covariances(numbers)
+    close(covariance(probes[1:, 0]), [[3, 2, 0], [2, 3, 0], [0, 0, 0]])
+    close(covariance(probes[3]), np.zeros((periods, periods)))

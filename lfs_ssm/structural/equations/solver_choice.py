@@ -1,4 +1,4 @@
-"""Picks the cheaper of the two exact solvers, and refuses a problem that cannot fit in memory."""
+"""Refuses a problem that cannot fit in memory."""
 
 import os
 
@@ -22,15 +22,11 @@ def _sizes(sample: Sample) -> tuple[int, int, int]:
 def check_memory(sample: Sample) -> None:
     (regions, periods, panels), (states, diffuse, common) = sample.shape, _sizes(sample)
     constraints = periods * len(sample.aggregates) * (sample.model.benchmark is not None)
-    if sample.model.solver != "joint" and common * periods < 3 * regions * (states + diffuse):
-        width = common * periods + constraints + diffuse
-        numbers = 6 * width**2 + regions * width * (3 * states + 3 * diffuse + 30) + 25 * periods * width
-    else:
-        width = regions * (states + diffuse) + constraints
-        numbers = 6 * width**2 + 25 * periods * regions * width
-    # The parameters' curvature and its factors are dense, with a few rows for each region.
-    numbers += 6 * (regions * (4 if sample.model.pooled and sample.model.joint else 20)) ** 2
-    needed = 8 * numbers + 3000 * regions * periods * (panels + 3)
+    as_one, apart = regions * (states + diffuse), common * periods + diffuse
+    width = constraints + {"joint": as_one, "split": apart}.get(sample.model.solver, min(3 * as_one, apart))
+    # Fitted to the peaks of whole commands: dense matrices and the filter's rows, then the equations and the tables.
+    needed = 8 * (16 * width**2 + width * (4 * as_one + 100 * regions))
+    needed += regions * periods * (2500 * panels + 2000 * sample.survey.periods_per_year + 4000)
     try:
         available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):
