@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from lfs_ssm.structural.toolkit.site import Site
 
 IRREGULAR = Source.named(
-    "irregular", Prior("log", 0.45, 0.7, 0.3, quarterly_centre=0.3), correlation=0.3, deviation=REGIONAL_TREND
+    "irregular",
+    Prior("log", 0.45, 0.6, 0.3, quarterly_centre=0.3),
+    correlation=0.3,
+    deviation=REGIONAL_TREND,
 )
 
 

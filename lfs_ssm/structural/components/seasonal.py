@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 SEASONAL = Source.named(
     "seasonal", Prior("log", 0.05, 0.7, 0.3), correlation=0.5, deviation=REGIONAL_SEASONAL
 )
-PATTERN = Source.named("pattern", Prior("log", 0.8, 1.0, 0.3), correlation=0.7, deviation=REGIONAL_SEASONAL)
+PATTERN = Source.named("pattern", Prior("log", 0.8, 1.0, 0.3), correlation=0.8, deviation=REGIONAL_SEASONAL)
 PERSISTENCE = Unknown(
     "seasonal_persistence", Prior("logit", 0.7, 1.0, 0.6, quarterly_centre=0.5, high=0.95, firm=True)
 )

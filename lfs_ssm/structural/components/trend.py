@@ -16,10 +16,10 @@ from lfs_ssm.survey import Survey
 if TYPE_CHECKING:
     from lfs_ssm.structural.toolkit.site import Site
 
-LEVEL = Source.named("level", Prior("log", 0.65, 0.7, 0.15), correlation=0.5, deviation=REGIONAL_TREND)
+LEVEL = Source.named("level", Prior("log", 0.6, 0.75, 0.15), correlation=0.5, deviation=REGIONAL_TREND)
 SLOPE = Source.named(
     "slope",
-    Prior("log", 0.12, 0.9, 0.3, quarterly_centre=0.3, annual_centre=0.45),
+    Prior("log", 0.13, 0.9, 0.3, quarterly_centre=0.3, annual_centre=0.45),
     correlation=0.85,
     deviation=REGIONAL_TREND,
 )
@@ -31,7 +31,7 @@ GROWTH = Source.named(
 )
 STEADY_GROWTH = Unknown("steady_growth_sd", GROWTH.sd.prior)
 DAMPING = Unknown(
-    "damping", Prior("logit", 0.9, 0.8, 0.4, quarterly_centre=0.73, annual_centre=0.5), excluded=("high",)
+    "damping", Prior("logit", 0.91, 0.9, 0.4, quarterly_centre=0.73, annual_centre=0.5), excluded=("high",)
 )
 
 
@@ -41,7 +41,8 @@ class Trend(Component):
         L[t] = L[t-1] + R[t-1] + G + level shock
         R[t] = damping R[t-1] + slope shock
 
-    The level starts diffuse.
+    The level starts diffuse. On the multiplicative scale G is a rate, and few counts keep one up for long. So it
+    gains a second part there, a steady amount in each region, divided by the recent level.
 
     Parameters
     ----------
@@ -80,10 +81,12 @@ class Trend(Component):
             damping = catalogue.value(lambda at: at[DAMPING])
             stationary = Formula(lambda at: at[SLOPE.sd] / np.sqrt(1 - at[DAMPING] ** 2))
             opening_slope = catalogue.shock_like(SLOPE, stationary)
-        growth = catalogue.shock(GROWTH, catalogue.context.gross_movement) if self.growth else None
-        steady = None
-        if self.growth and catalogue.context.multiplicative:
-            catalogue.add(STEADY_GROWTH, yardstick=catalogue.context.gross_movement)
+        context, growth, steady = catalogue.context, None, None
+        if self.growth and not context.multiplicative:
+            growth = catalogue.shock(GROWTH, context.gross_movement)
+        elif self.growth:
+            growth = catalogue.shock(GROWTH, lambda: context.gross_movement() * 0.5)
+            catalogue.add(STEADY_GROWTH, yardstick=context.gross_movement)
             steady = Shock(catalogue.value(lambda at: (at[STEADY_GROWTH] * at(catalogue.scale)) ** 2))
         return TrendEquations(level, slope, opening_slope, damping, growth, steady)
 

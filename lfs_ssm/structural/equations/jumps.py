@@ -7,7 +7,7 @@ import numpy as np
 from lfs_ssm.kalman.graph import ABSENT, Numbers
 
 BROADEST = 16.0
-"""Volatility multiplies the variances of the level, slope and irregular up to this. The rest goes to the level."""
+"""Volatility multiplies the calm variances up to this. The rest goes to the level."""
 FADING = 0.7
 """The share of the present volatility that a forecast expects to be left after a quarter."""
 UNMARKED = -1
@@ -25,7 +25,6 @@ class Place:
 
 EXPLANATIONS = 4
 PLACES = 5
-VOLATILE = [Place.LEVEL, Place.IRREGULAR, Place.SLOPE]
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class Jumps:
                     between the explanations
     mark, size      [row, period]: the likeliest place of a surprise, and its multiple of the calm variance
     outlook         [row, period]: the volatility expected next, as a multiple of `calm` [row]
+    volatile        the places whose variances it multiplies
     """
 
     factor: np.ndarray
@@ -46,6 +46,7 @@ class Jumps:
     size: np.ndarray
     outlook: np.ndarray
     calm: np.ndarray
+    volatile: list[int]
 
     @classmethod
     def none(cls, regions: int, periods: int) -> "Jumps":
@@ -58,6 +59,7 @@ class Jumps:
             size=np.zeros(shape[1:]),
             outlook=np.ones(shape[1:]),
             calm=np.zeros(shape[1]),
+            volatile=[],
         )
 
     def nudged(self, step: float) -> "Jumps":
@@ -70,7 +72,7 @@ class Jumps:
         origin, ahead = np.broadcast_arrays(origin, ahead)
         volatility = 1 + (self.outlook[:, origin] - 1) * FADING ** ((ahead - 1) * 4 / year)
         factor, extra = np.ones((PLACES, *volatility.shape)), np.zeros((PLACES, *volatility.shape))
-        factor[VOLATILE] = np.minimum(volatility, BROADEST)
+        factor[self.volatile] = np.minimum(volatility, BROADEST)
         extra[Place.LEVEL] = (np.maximum(volatility - BROADEST, 0).T * self.calm).T
         return factor, extra
 

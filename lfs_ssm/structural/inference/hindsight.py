@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from lfs_ssm.kalman.graph import PROBE, GraphBuilder
 from lfs_ssm.kalman.smoothing import Smoother
-from lfs_ssm.structural.equations.jumps import EXPLANATIONS, FADING, UNMARKED, VOLATILE, Jumps, Place
+from lfs_ssm.structural.equations.jumps import BROADEST, EXPLANATIONS, FADING, UNMARKED, Jumps, Place
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.inference.surprise_priors import Yardsticks, leaps
 from lfs_ssm.structural.inference.weighing import Explanations, weigh
@@ -26,7 +26,9 @@ def _episodes(jumps: Jumps, year: int) -> list[tuple[int, slice]]:
     for row in np.flatnonzero(marked.any(axis=1)):
         onsets = 1 + np.flatnonzero(marked[row, 1:] & ~marked[row, :-1])
         for start, following in zip(onsets, [*onsets[1:], marked.shape[1]], strict=True):
-            if start + 1 < marked.shape[1]:
+            # Amid turbulence, one event followed by calm is no rival explanation.
+            around = max(jumps.outlook[row, start - 1], jumps.outlook[0, start - (row == 0)])
+            if start + 1 < marked.shape[1] and around < BROADEST:
                 found.append((int(row), slice(start, min(start + 1 + max(2, year // 2), following))))
     return found
 
@@ -79,7 +81,7 @@ def _settle(
     place, row, period = shocks
     start, window, reach = period.min(), slice(period.min(), period.max() + 1), yardsticks.reach[shocks]
     usual, identity = jumps.factor[Place.LEVEL, row, start - 1], np.eye(len(score))
-    calm = yardsticks.calm[shocks] * np.where(np.isin(place, VOLATILE), usual, 1.0)
+    calm = yardsticks.calm[shocks] * np.where(np.isin(place, jumps.volatile), usual, 1.0)
     # The evidence as it would be had nothing happened, on shifts of the level's size.
     undo = np.linalg.inv(identity + information * (calm - variance))
     root = np.sqrt(reach)
@@ -118,7 +120,9 @@ def _settle(
     doubted = jumps.doubt[:, row, start].any()
     jumps.extra[:, row, window] *= turbulent
     jumps.doubt[:, row, window] *= turbulent
-    jumps.factor[VOLATILE, row, window] = usual + turbulent * (jumps.factor[VOLATILE, row, window] - usual)
+    jumps.factor[jumps.volatile, row, window] = usual + turbulent * (
+        jumps.factor[jumps.volatile, row, window] - usual
+    )
     jumps.outlook[row, window] = usual + turbulent * (jumps.outlook[row, window] - usual)
     jumps.extra[:EXPLANATIONS, row, start] = verdict.sudden[0] * yardsticks.reach[:EXPLANATIONS, row, start]
     # Doubt about an event that did not last must not reach later periods.

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lfs_ssm.structural.equations.jumps import BROADEST, EXPLANATIONS, VOLATILE, Jumps, Place
+from lfs_ssm.structural.equations.jumps import BROADEST, EXPLANATIONS, Jumps, Place
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.inference.surprise_priors import VOLATILITIES, Yardsticks, transitions
 from lfs_ssm.structural.inference.weighing import Explanations, Verdicts, weigh
@@ -20,6 +20,8 @@ _UNFORESEEN = 4.0
 """Anything is marked that lies this many standard errors off, even allowing for the volatility so far."""
 _ODD_ONE_OUT = 0.005
 """The chance that a region has a surprise of its own, which keeps any one from swaying the spread of all."""
+_CRISIS_SPREAD, _CRISIS_SPREAD_SD = 0.8, 1.0
+"""The regions' own variance in a crisis, over the common one: lognormal."""
 _MOST_APART = 3
 
 
@@ -57,7 +59,9 @@ class MixtureRule:
         self._system = system
         self._yardsticks = yardsticks = Yardsticks(system, vector)
         (regions, periods, _), year = system.sample.shape, system.places.year
-        self._jumps = Jumps.none(regions, periods)
+        self._jumps = replace(
+            Jumps.none(regions, periods), calm=yardsticks.unit, volatile=yardsticks.volatile
+        )
         self._common = yardsticks.explanations(np.zeros(1, dtype=int))
         self._regional = yardsticks.explanations(1 + np.arange(regions))
         self._crisis_chance = yardsticks.explanations(1 + np.arange(regions), "crisis").chance
@@ -74,7 +78,7 @@ class MixtureRule:
         self._verdicts.posterior[..., 0] = 1.0
         self._spreads = np.tile(self._spread, (periods, 1))
         self._score, self._information = np.zeros((2, periods, 1 + regions))
-        immediate = [Place.LEVEL, Place.IRREGULAR]
+        immediate = [place for place in yardsticks.volatile if place != Place.SLOPE]
         self._immediate = (yardsticks.calm[immediate] / np.maximum(yardsticks.reach[immediate], 1e-300)).sum(
             axis=0
         )
@@ -105,9 +109,12 @@ class MixtureRule:
     def _weigh_jointly(self, period: int, evidence: Evidence) -> None:
         """The common shift, then the regions' spread around it, then what is left in each."""
         common, score, information = self._weigh_common(period, evidence)
-        # Regions seldom move alike in a general crisis, so their spread may then be anything.
-        crisis = common.eventful.sum()
-        prior = (1 - crisis) * (self._spread @ self._general_moves) + crisis / len(VOLATILITIES)
+        # Regions never move quite alike in a general crisis, so their spread then follows its size.
+        crisis, general = common.eventful.sum(), common.variance[0] * (self._yardsticks.loading**2).sum()
+        share = self._yardsticks.unit[1:].sum() * VOLATILITIES / max(general, 1e-300)
+        distance = (np.log(share / _CRISIS_SPREAD) / _CRISIS_SPREAD_SD) ** 2
+        following = np.exp(-0.5 * (distance - distance.min())) + 1e-6
+        prior = (1 - crisis) * (self._spread @ self._general_moves) + crisis * following / following.sum()
         left = 1 / (1 + self._regional.volatile * information[:, None])
         each = 0.5 * (score[:, None] ** 2 * self._regional.volatile * left + np.log(left))
         each = np.exp(each - each.max(axis=1, keepdims=True))
@@ -149,7 +156,7 @@ class MixtureRule:
         """Volatility multiplies the calm variances, and the level takes what that leaves."""
         yardsticks, volatile = self._yardsticks, self._verdicts.volatile[period]
         factor, extra = self._jumps.factor[:, :, period], self._jumps.extra[:, :, period]
-        factor[VOLATILE] = broad = np.minimum(1 + volatile / yardsticks.unit, BROADEST)
+        factor[yardsticks.volatile] = broad = np.minimum(1 + volatile / yardsticks.unit, BROADEST)
         extra[:EXPLANATIONS] = self._verdicts.sudden[period].T
         extra[Place.LEVEL] += np.maximum(volatile - (broad - 1) * self._immediate[:, period], 0.0)
         extra *= yardsticks.reach[:, :, period]
@@ -165,7 +172,6 @@ class MixtureRule:
         # A mean of roots is not ruled by a slight chance of a crisis.
         jumps.outlook[:] = ((verdicts.posterior @ np.sqrt(VOLATILITIES)) ** 2).T
         jumps.outlook[1:] += (self._spreads @ np.sqrt(VOLATILITIES)) ** 2 - 1
-        jumps.calm[:] = yardsticks.unit
         information = self._information.T
         distance = np.abs(self._score.T) / np.sqrt(np.maximum(information, 1e-300)) * (information > 1e-12)
         expected = (np.roll(jumps.outlook, 1, axis=1) - 1) * yardsticks.unit[:, None]

@@ -30,12 +30,12 @@ class Rates(NamedTuple):
 
 
 RATES = {
-    "general": Rates(rise=0.12, leap=0.06, jump=0.05, one_off=0.04, seasonal=0.02, error=0.03),
-    "regional": Rates(rise=0.02, leap=0.005, jump=0.02, one_off=0.002, seasonal=0.002, error=0.03),
-    "crisis": Rates(rise=0.0, leap=0.0, jump=0.6, one_off=0.4, seasonal=0.002, error=0.03),
+    "general": Rates(rise=0.2, leap=0.06, jump=0.05, one_off=0.04, seasonal=0.02, error=0.03),
+    "regional": Rates(rise=0.02, leap=0.005, jump=0.02, one_off=0.001, seasonal=0.0005, error=0.03),
+    "crisis": Rates(rise=0.0, leap=0.0, jump=0.4, one_off=0.8, seasonal=0.002, error=0.01),
 }
 """For all regions together, or a lone series; for one region among several; and for that while all are in crisis."""
-MONTHLY_STEPS = {-3: 0.01, -2: 0.03, -1: 0.12, 1: 0.05}
+MONTHLY_STEPS = {-3: 0.005, -2: 0.015, -1: 0.08, 1: 0.03}
 """The chance that volatility above calm moves by so many steps."""
 
 
@@ -63,6 +63,7 @@ class Yardsticks:
     unit        [row]: the variance of a calm period's movement, of which volatility is a multiple
     total       [row]: the same with the common part, by which real events are sized
     reach       [place, row, period]: the variance there that does as much as a variance of one in the level
+    volatile    the places whose variances volatility multiplies
     noise       [row, period]: the direct estimate's variance, as one in the level
     loading     [region]: each region's response to a common shift
     """
@@ -77,6 +78,10 @@ class Yardsticks:
         self.year, self.unit = system.places.year, np.zeros(1 + regions)
         self.loading, self.reach = np.zeros(regions), np.ones(variables.shape)
         self.reach[Place.ERROR, 1:] = (system.line.gain / system.sample.window) ** 2
+        # Beside survey errors, a crisis would rule the little that the data say of the calm irregular.
+        self.volatile = (
+            [Place.LEVEL, Place.SLOPE] if declared.errors else [Place.LEVEL, Place.SLOPE, Place.IRREGULAR]
+        )
         self.noise = np.zeros(variables.shape[1:])
         if (variance := system.sample.context.error_variance) is not None:
             self.noise[1:] = variance() * (system.sample.window / baseline.unit) ** 2
