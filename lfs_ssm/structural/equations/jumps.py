@@ -9,7 +9,8 @@ from lfs_ssm.kalman.graph import ABSENT, Numbers
 BROADEST = 16.0
 """Volatility multiplies the calm variances up to this. The rest goes to the level."""
 FADING = 0.7
-"""The share of the present volatility that a forecast expects to be left after a quarter."""
+CRISIS_FADING = 0.3
+"""The share of the present volatility that a forecast expects to be left after a quarter: up to that, and beyond."""
 UNMARKED = -1
 
 
@@ -70,10 +71,10 @@ class Jumps:
     ) -> tuple[np.ndarray, np.ndarray]:
         """`factor` and `extra` [place, row, ...] for the periods that lie `ahead` (from 1) of an `origin`."""
         origin, ahead = np.broadcast_arrays(origin, ahead)
-        volatility = 1 + (self.outlook[:, origin] - 1) * FADING ** ((ahead - 1) * 4 / year)
-        factor, extra = np.ones((PLACES, *volatility.shape)), np.zeros((PLACES, *volatility.shape))
-        factor[self.volatile] = np.minimum(volatility, BROADEST)
-        extra[Place.LEVEL] = (np.maximum(volatility - BROADEST, 0).T * self.calm).T
+        outlook, quarters = self.outlook[:, origin], ahead * 4 / year
+        factor, extra = np.ones((PLACES, *outlook.shape)), np.zeros((PLACES, *outlook.shape))
+        factor[self.volatile] = 1 + (np.minimum(outlook, BROADEST) - 1) * FADING ** (quarters - 4 / year)
+        extra[Place.LEVEL] = (np.maximum(outlook - BROADEST, 0).T * self.calm).T * CRISIS_FADING**quarters
         return factor, extra
 
 

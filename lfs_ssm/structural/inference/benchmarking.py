@@ -106,7 +106,8 @@ class Benchmarks:
                 "Biases are anchored on the first interview, so the benchmark is met net of its estimated bias."
             )
         self._names, masks = zip(*self._members(benchmark).items(), strict=True)
-        self.weights = np.array([sample.aggregate_weights(members, observed_only=True) for members in masks])
+        # A region whose every estimate is declared wrong would pass its error on to the others.
+        self.weights = np.array([sample.aggregate_weights(members, among=sample.used) for members in masks])
         trust = sample.used / sample.inflation**2 if benchmark.cleaned else 1.0 * ~np.isnan(sample.y)
         current = sample.shares * trust
         earlier = []

@@ -43,6 +43,8 @@ def with_hindsight(system: System, parameters: Named, jumps: Jumps) -> Jumps:
         asked[:EXPLANATIONS, row, window] = yardsticks.present[:EXPLANATIONS, row, window]
     # A shock with no variance would show nothing of its score.
     probed = deepcopy(jumps)
+    for window in (window for row, window in episodes if row == 0):
+        _pass_regions_moves(probed, yardsticks, window, lasting=0.0)
     probed.extra[asked] += (0.1 * yardsticks.total[:, None] * yardsticks.reach)[asked]
     variance = yardsticks.calm * probed.factor + probed.extra
 
@@ -67,6 +69,15 @@ def with_hindsight(system: System, parameters: Named, jumps: Jumps) -> Jumps:
             evidence = np.nan_to_num(score[inside]), np.nan_to_num(information[np.ix_(inside, inside)])
             _settle(settled, yardsticks, shocks, prior[inside], *evidence)
     return settled
+
+
+def _pass_regions_moves(jumps: Jumps, yardsticks: Yardsticks, window: slice, lasting: float) -> None:
+    """The regions' spread around a general surprise lasts only as far as the surprise does."""
+    passing = (
+        (1 - lasting) * jumps.extra[Place.LEVEL, 1:, window] * yardsticks.present[Place.IRREGULAR, 1:, window]
+    )
+    jumps.extra[Place.LEVEL, 1:, window] -= passing
+    jumps.extra[Place.IRREGULAR, 1:, window] += passing
 
 
 def _settle(
@@ -101,6 +112,9 @@ def _settle(
 
     places, size = np.append(events.place, [Place.LEVEL] * len(leap)), np.append(sizes, leap)
     by_place = np.bincount(places, probability * (size > 0), EXPLANATIONS)
+    if row == 0:
+        # The regions' passing moves can stand in for a general one.
+        by_place[Place.IRREGULAR] += probability[0]
     likeliest = int(np.where(first.any(axis=1), by_place, -1.0).argmax())
     score, information = score[first[likeliest]], information.diagonal()[first[likeliest]]
     mixture = Explanations(np.zeros((1, 1)), size[None], probability[None], places, np.ones(1))
@@ -117,6 +131,8 @@ def _settle(
     if by_place[Place.LEVEL] > 0.5 and allowed[Place.LEVEL] > 0.25 * verdict.variance[0]:
         # Real time left room enough for the jump that it proved to be.
         return
+    if row == 0:
+        _pass_regions_moves(jumps, yardsticks, window, lasting=by_place[Place.LEVEL])
     doubted = jumps.doubt[:, row, start].any()
     jumps.extra[:, row, window] *= turbulent
     jumps.doubt[:, row, window] *= turbulent

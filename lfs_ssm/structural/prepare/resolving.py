@@ -31,7 +31,7 @@ def check_length(model: Specification, survey: Survey) -> None:
     needed = max(fewest, 2 * survey.periods_per_year * seasonal)
     observed = ~np.isnan(survey.direct)
     if (count := int(observed.any(axis=0).sum())) < needed:
-        remedy = ", or leave the seasonal component out" if needed > fewest else ""
+        remedy = ", or leave the seasonal component out with --no-seasonal" if needed > fewest else ""
         raise InputError(
             f"{survey.source} has estimates for {count} periods, and the model needs at least {needed}. "
             f"Add earlier periods{remedy}."

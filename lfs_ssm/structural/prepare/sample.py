@@ -213,9 +213,9 @@ class Sample:
         last = moving_average(np.where(observed, weight, np.nan), np.zeros(len(weight)), 1.0)[:, 1:]
         return np.where(observed, weight, last)
 
-    def aggregate_weights(self, members: np.ndarray, *, observed_only: bool = False) -> np.ndarray:
-        """[region, period]: shares for rates, ones for totals."""
-        weight = self.weights * members[:, None] * (self.shares.any(axis=2) if observed_only else 1)
+    def aggregate_weights(self, members: np.ndarray, *, among: np.ndarray | None = None) -> np.ndarray:
+        """[region, period]: shares for rates, ones for totals. A region counts if any of its panels is `among` these."""
+        weight = self.weights * members[:, None] * (1 if among is None else among.any(axis=2))
         total = weight.sum(axis=0) if self.survey.kind == "rate" else np.ones(1)
         return np.asarray(weight / np.where(total > 0, total, 1))
 

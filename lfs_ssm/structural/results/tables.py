@@ -46,7 +46,7 @@ def _direct(sample: Sample, parameters: Named) -> dict[str, np.ndarray]:
         variance = variance * np.take_along_axis(factor, (sample.shares > 0).sum(axis=2) - 1, axis=1)
     rows, variances = [direct], [np.where(missing, np.nan, variance)]
     for members in sample.aggregates.values():
-        weight = sample.aggregate_weights(members, observed_only=True)
+        weight = sample.aggregate_weights(members, among=sample.shares)
         # A sum that lacks a region estimates nothing; a mean still does, roughly.
         partial = (sample.aggregate_weights(members) != weight).any(axis=0) & (sample.survey.kind == "total")
         blank = np.where(weight.any(axis=0) & ~partial, 0.0, np.nan)
