@@ -31,7 +31,11 @@ _DIRECTIONS = 32
 
 
 class _Probes:
-    """Probes as sums of rows of a table that has a row for each variable that they use."""
+    """Probes as sums of rows of a table that has a row for each variable that they use.
+
+    `start`, `term` and `row` list each probe's terms. `step_row`, `constant_row` and `row_of_one` say where values
+    go in the table, and the rest is what `smooth_means` needs of the blocks that have any.
+    """
 
     def __init__(self, graph: Graph, probes: np.ndarray, chunks: Chunks) -> None:
         tape, position = chunks.tape, np.full(len(graph.kind), -1, dtype=INDEX)
@@ -78,7 +82,7 @@ class _Responses:
 
     def _values(self, constants: np.ndarray, values: np.ndarray) -> None:
         """Fill the table of variables, with a column for each row of `constants`."""
-        probes, tape, count = self._probes, self._tape, len(constants)
+        probes, tape, loaded, count = self._probes, self._tape, self._loaded, len(constants)
         slots, columns, width = int(tape.slots.max()), tape.columns, values.shape[1]
         own = (self._regression.reshape(-1, columns.width) @ constants.T).reshape(tape.blocks, -1, count)
         values[probes.constant_row, :count] = own[probes.constant_place]
@@ -90,15 +94,7 @@ class _Responses:
         for block, first, last in probes.ranges:
             X[slots + columns.own : slots + columns.trial, :count] = own[block]
             smooth_means(
-                *(
-                    tape.steps,
-                    first,
-                    last,
-                    slots,
-                    probes.output,
-                    self._loaded.coefficient,
-                    self._loaded.variance,
-                ),
+                *(tape.steps, first, last, slots, probes.output, loaded.coefficient, loaded.variance),
                 *(self._filtered.variance, self._filtered.gains, probes.term_row, X, work, every_slot),
                 *(probes.step_row, values),
             )

@@ -16,7 +16,13 @@ from lfs_ssm.kalman.tape import make_tape
 
 @dataclass(frozen=True)
 class Moments:
-    """Arrays [period, combination]; NaN where the data do not identify the combination."""
+    """What `StateSpace` estimates.
+
+    Attributes
+    ----------
+    mean, variance : numpy.ndarray
+        [period, combination]; NaN where the data do not identify the combination.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
@@ -36,10 +42,26 @@ def _root(variance: np.ndarray) -> np.ndarray:
 
 
 class StateSpace:
-    """y[t] = Z a[t] + e, e ~ N(0, H);  a[t+1] = T a[t] + R u, u ~ N(0, Q);  a[0] ~ N(a1, P1), or diffuse.
+    """A linear Gaussian state-space model, with an exact diffuse start.
 
-    Any matrix may have a leading axis of periods. `y` is [period, series] with NaN or a mask where missing,
-    so a forecast is the estimate for rows of NaN at the end. By default every state starts diffuse.
+        y[t] = Z a[t] + e,  e ~ N(0, H)        a[t+1] = T a[t] + R u,  u ~ N(0, Q)        a[0] ~ N(a1, P1)
+
+    Parameters
+    ----------
+    y : array_like
+        [period, series], or [period] for one series. A missing value is NaN or masked, so a forecast is the
+        estimate for rows of NaN at the end.
+    Z, H, T, R, Q : array_like
+        The matrices above. Any of them may have a leading axis of periods.
+    a1, P1 : array_like, default 0
+        The first state's mean and variance matrix.
+    diffuse : bool or array_like of bool, default True
+        Which of the first states have a flat prior besides.
+
+    Raises
+    ------
+    ValueError
+        From the methods, if a variance matrix has a negative eigenvalue.
     """
 
     def __init__(
