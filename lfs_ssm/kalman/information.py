@@ -177,7 +177,7 @@ class Posterior:
             add_products(self.moments, 1.0, self.cross, of_rows=True)
         if constraints is not None and len(constraints.probes):
             self._bind(len(constraints.probes))
-        self.constants = self.closing(self.gap if allowed is None else self.gap - allowed)
+        self.constants = self._closing(self.gap if allowed is None else self.gap - allowed)
 
     def _bind(self, count: int) -> None:
         """`_bound` are the binding constraints' places among the columns in use."""
@@ -206,7 +206,7 @@ class Posterior:
         """Rows times the inverse covariance of the constrained sums, in place."""
         return divide(divide(gaps, self._bound_factor), self._bound_factor, transposed=True)
 
-    def closing(self, gap: np.ndarray) -> np.ndarray:
+    def _closing(self, gap: np.ndarray) -> np.ndarray:
         """The shared columns' constants when the constrained sums are moved by minus `gap`."""
         return np.asarray(self._completed(self._weights(-gap[None]), 1.0)[0])
 
@@ -258,9 +258,16 @@ class Posterior:
             *(self.columns.own, self.diffuse, np.uint64(self.low), np.uint64(self.high), *total),
         )
 
+    def both_constants(self) -> np.ndarray:
+        """Two rows: with the constraints, and without."""
+        if not len(self.gap):
+            return np.array([self.constants, self.constants])
+        return np.vstack((self.constants, self._completed(np.zeros((1, len(self.gap))), 1.0)))
+
     def means(self, rows: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Two rows: with the constraints, and without."""
         used = slice(self.low, self.high)
-        return np.where(np.isinf(variance), np.nan, rows[:, used] @ self.constants[used])
+        return np.where(np.isinf(variance), np.nan, self.both_constants()[:, used] @ rows[:, used].T)
 
     def _spreads(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Rows' loadings on the common variables and the constrained sums, standardised; then their gain."""
@@ -273,16 +280,14 @@ class Posterior:
 
     def estimates(self, rows: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The five arrays of a `Solution`, for probes with these rows and variances given the columns."""
-        used, spreads = slice(self.low, self.high), self._spreads(rows)
-        mean = unconstrained = rows[:, used] @ self.constants[used]
+        spreads = self._spreads(rows)
         conditional = free = variance + _squares(next(spreads))
         added = np.zeros(len(rows))
         if len(self.gap):
             explained, gain = spreads
             conditional = np.maximum(free - _squares(explained), 0.0)
             added = np.einsum("ij,ij->i", gain @ self._error(), gain)
-            unconstrained = rows[:, used] @ self.closing(np.zeros(len(self.gap)))[used]
-        return np.where(np.isinf(variance), np.nan, [mean, unconstrained, free, conditional, added])
+        return np.where(np.isinf(variance), np.nan, [*self.means(rows, variance), free, conditional, added])
 
     def covariance(self, rows: np.ndarray) -> np.ndarray:
         """What the shared columns add to the mean squared error matrix of probes with these rows."""

@@ -135,15 +135,19 @@ class RealTime:
         return Solution.of(estimates, gaps)
 
     def means(
-        self, numbers: Numbers, constraints: Constraints | None = None, gaps: list[np.ndarray] | None = None
+        self,
+        numbers: Numbers,
+        constraints: Constraints | None = None,
+        gaps: list[np.ndarray] | None = None,
+        free: np.ndarray | bool = False,
     ) -> np.ndarray:
-        """The means alone, with the constraints allowed the `gaps` of another solution."""
+        """The means alone. The constraints are allowed another solution's `gaps`, and `free` probes ignore them."""
         if self._is_plain:
             return self._all_periods_at_once(numbers)[0]
-        mean = np.zeros(self._count)
+        means = np.zeros((2, self._count))
         for probes, found, _ in self._estimates(numbers, constraints, gaps, Posterior.means):
-            mean[probes] = found
-        return mean
+            means[:, probes] = found
+        return np.where(free, means[1], means[0])
 
 
 class ShiftMonitor:

@@ -212,7 +212,7 @@ class Smoother:
             responses = _Responses(self._sums, self._chunks, numbers, constraints, None)
             posterior = responses.posterior
             mean, variance = self._given_shared(numbers, posterior)
-            constants = np.array([posterior.constants, posterior.closing(np.zeros(len(posterior.gap)))])
+            constants = posterior.both_constants()
             constants[:, posterior.columns.data] = 0.0
             common, constrained, error = map(responses.sum_of_squares, posterior.directions())
             estimates = [
@@ -224,13 +224,18 @@ class Smoother:
         return Solution.of(np.where(np.isinf(variance), np.nan, estimates), [posterior.gap])
 
     def means(
-        self, numbers: Numbers, constraints: Constraints | None = None, gaps: list[np.ndarray] | None = None
+        self,
+        numbers: Numbers,
+        constraints: Constraints | None = None,
+        gaps: list[np.ndarray] | None = None,
+        free: np.ndarray | bool = False,
     ) -> np.ndarray:
-        """The means alone, which is much quicker. Unidentified ones are arbitrary."""
+        """As `RealTime.means`, and much quicker than `run`. Unidentified ones are arbitrary."""
         if self._at_the_end:
-            return self._at_the_end.means(numbers, constraints, gaps)
+            return self._at_the_end.means(numbers, constraints, gaps, free)
         responses = _Responses(self._sums, self._chunks, numbers, constraints, gaps[0] if gaps else None)
-        return np.asarray(responses.means(responses.posterior.constants[None])[0])
+        bound, unbound = responses.means(responses.posterior.both_constants())
+        return np.where(free, unbound, bound)
 
     def covariances(
         self, numbers: Numbers, constraints: Constraints | None = None

@@ -78,6 +78,8 @@ def test_smoother(case, apart):
     theirs = Dense(case.graph, other)
     change = theirs.gain(probes, case.constrained) @ (theirs.mean - dense.mean)[case.constrained]
     close(smoother.means(other, constraints, found.gaps), theirs.mean[probes] - change)
+    free = probes % 3 == 0
+    close(smoother.means(other, constraints, found.gaps, free), theirs.mean[probes] - change * ~free)
 
 
 @pytest.mark.parametrize("apart", [False, True])

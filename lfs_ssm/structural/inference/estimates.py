@@ -60,6 +60,12 @@ class Problem:
             self.graph, probes, apart=system.apart, constrained=self.constrained
         )
 
+    @property
+    def free(self) -> np.ndarray:
+        """The probes that are published as they are before benchmarking."""
+        targets = self.targets
+        return np.broadcast_to(np.isin(targets.quantities, CYCLE)[:, None], targets.probes.shape).ravel()
+
     def constraints(self, error: np.ndarray | None = None) -> Constraints:
         return Constraints(self.constrained, np.empty((0, 0)) if error is None else error)
 
@@ -76,7 +82,7 @@ class Problem:
     def means(
         self, parameters: Named, gaps: list[np.ndarray] | None = None, jumps: Jumps | None = None
     ) -> np.ndarray:
-        return self.solver.means(self.numbers(parameters, jumps), self.constraints(), gaps)
+        return self.solver.means(self.numbers(parameters, jumps), self.constraints(), gaps, self.free)
 
 
 def find_tangents(system: System, jumps: Jumps, parameters: Named, *, real_time: bool) -> Tangents | None:
@@ -143,8 +149,7 @@ def solve(problem: Problem, averaging: Averaging, error: np.ndarray) -> Estimate
         ) from None
     deviations = np.reshape(others, (len(others), len(mean))) - solution.unconstrained_mean
     deviations *= np.sqrt([averaging.weight] * len(averaging.variants) + [STEP**-2] * doubtful)[:, None]
-    targets = problem.targets
-    free = np.broadcast_to(np.isin(targets.quantities, CYCLE)[:, None], targets.probes.shape).ravel()
+    targets, free = problem.targets, problem.free
     mean, variance = (
         np.where(free, solution.unconstrained_mean, mean),
         np.where(free, free_variance, variance),

@@ -10,7 +10,7 @@ from lfs_ssm.kalman.filtering import DegenerateError
 from lfs_ssm.messages import InputError, collect_notices, notify
 from lfs_ssm.structural.equations.declarations import Declarations
 from lfs_ssm.structural.equations.jumps import UNMARKED, Jumps
-from lfs_ssm.structural.equations.solver_choice import check_memory
+from lfs_ssm.structural.equations.memory import check_memory
 from lfs_ssm.structural.equations.system import System
 from lfs_ssm.structural.inference.constants import bias_moments
 from lfs_ssm.structural.inference.estimates import Problem
