@@ -51,10 +51,18 @@ class Fitting:
             help="additive or multiplicative; by default auto, and the data choose.",
         ),
     ] = None
+    no_seasonal: Annotated[
+        bool,
+        typer.Option("--no-seasonal", help="Leave the seasonal component out, as for a very short series."),
+    ] = False
 
     def keywords(self) -> dict[str, Any]:
         values = dict(vars(self))
-        return {"benchmark": not values.pop("no_benchmark"), **values}
+        return {
+            "benchmark": not values.pop("no_benchmark"),
+            "seasonal": not values.pop("no_seasonal"),
+            **values,
+        }
 
 
 @dataclass(frozen=True)

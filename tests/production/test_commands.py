@@ -199,3 +199,19 @@ def test_the_scale_comes_from_the_option_or_else_the_model_file(cli, history, sa
     assert open_vintage(tmp_path / "all/sex=F").summary["scale"] == "additive"
     wrong = cli("fit", model, "--scale", "log", "--out", tmp_path / "none")
     assert wrong.code == 2 and "multiplicative" in wrong.err
+
+
+def test_a_very_short_series_is_fitted_without_a_seasonal(cli, history, save, tmp_path):
+    command = (
+        "fit",
+        save(history[history["period"] <= "2016Q2"]),
+        "--rotation",
+        3,
+        "--no-report",
+        "--out",
+        tmp_path / "out",
+    )
+    assert cli(*command).code == 2
+    assert cli(*command, "--no-seasonal").code == 0
+    smoothed = pd.read_csv(tmp_path / "out/smoothed.csv")
+    assert smoothed["adjusted"].tolist() == pytest.approx(smoothed["estimate"].tolist())

@@ -10,7 +10,7 @@ from lfs_ssm.io import ReadOptions
 from lfs_ssm.messages import InputError
 from lfs_ssm.production.model_files.model_file import ModelFile, as_model_file, is_model_file
 from lfs_ssm.production.sources import Data
-from lfs_ssm.structural import Model
+from lfs_ssm.structural import Model, Seasonal
 from lfs_ssm.survey import Rotation
 
 Options = ReadOptions | Mapping[str, Any] | None
@@ -36,6 +36,8 @@ class FitChoices:
         True fits each region by itself.
     scale : {"auto", "additive", "multiplicative"}, optional
         Whether the components add up or multiply. By default the model's, which is "auto": the data choose.
+    seasonal : bool, default True
+        False leaves the seasonal component out, as a very short series needs.
     """
 
     data: Data | None = None
@@ -46,6 +48,7 @@ class FitChoices:
     benchmark: bool = True
     separate: bool = False
     scale: str | None = None
+    seasonal: bool = True
 
     def plan(self, source: Data | ModelFile) -> tuple[ModelFile, Data]:
         """The model file with these choices in it, and the data to read."""
@@ -65,6 +68,10 @@ class FitChoices:
             model = model.replace(joint=False, loadings=False)
         if self.scale is not None:
             model = model.replace(scale=self.scale)
+        if not self.seasonal:
+            model = model.replace(
+                components=[part for part in model.components if not isinstance(part, Seasonal)]
+            )
         settings = plan.settings.changed(rotation=self.rotation, kind=self.kind).reading(self.options)
         return replace(plan, model=model, settings=settings), data
 
