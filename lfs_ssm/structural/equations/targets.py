@@ -55,7 +55,7 @@ class Targets:
         if reach.any():
             self._paths.merge_adjusted(builder, system)
         self.offset, self.blank = np.zeros(shape), np.zeros(shape, dtype=bool)
-        self._unseen: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+        self._unseen: dict[int, list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = {}
         for i, quantity in enumerate(quantities):
             if quantity in CYCLE:
                 assert beyond is not None
@@ -119,18 +119,18 @@ class Targets:
             path += Series(system.population.growth, rates, []).at(end) * on_growth
             self._add(i, path, end, same_members=False)
             own, common = ends.shocks(outside, last, forward)
-            self._unseen[i].append((own * gain[:, end], common * gain[:, end]))
+            self._unseen[i].append((own * gain[:, end], common * gain[:, end], end))
         if change:
             self.blank[:, i, 0] = True
 
     def unseen(self, row: int, i: int) -> np.ndarray:
         """[shock, period]: the effects of independent standard shocks outside the data, in the data's unit."""
         regions, effects = self._system.sample.shape[0], [np.zeros((0, len(self._time)))]
-        for own, common in self._unseen.get(i, ()):
+        for own, common, end in self._unseen.get(i, ()):
             if row < regions:
                 effects += [own[:, row], common[:, row]]
             else:
-                weight = self._weights[row - regions]
+                weight = self._weights[row - regions][:, end]
                 effects += [(own * weight).reshape(-1, len(self._time)), (common * weight).sum(axis=1)]
         return np.vstack(effects)[:, self._first :] * self.unit
 
