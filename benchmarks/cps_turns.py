@@ -26,7 +26,7 @@ from lfs_ssm.messages import collect_notices
 MONTHS = pd.period_range("2007-01", "2011-12", freq="M")
 MODEL = "Trend-cycle"
 FALSE_CALLS = (0, 0.25, 0.5, 1, 2)
-THRESHOLDS = np.geomspace(0.005, 8, 150)
+THRESHOLDS = np.geomspace(0.005, 30, 160)
 STATE_NAMES = {
     "CT": "Connecticut", "IA": "Iowa", "IL": "Illinois", "IN": "Indiana", "KS": "Kansas", "MA": "Massachusetts",
     "ME": "Maine", "MI": "Michigan", "MN": "Minnesota", "MO": "Missouri", "ND": "North Dakota", "NE": "Nebraska",

@@ -49,9 +49,9 @@ def outcomes(model, task):
     case, seed = task
     simulation = CASES[case].run(2 * seed + list(CASES).index(case))
     survey = simulation.survey
-    first = model.fit(survey.until(survey.periods[ESTIMATED_ON - 1]))
+    first = model.replace(benchmark=None).fit(survey.until(survey.periods[ESTIMATED_ON - 1]))
     whole = first.apply(survey)
-    turns = turning_points(whole, count=400)
+    turns = turning_points(whole, count=200)
     truth = cascade(wide(simulation.truth, "adjusted"))
     change = truth.diff()
     parts = []
