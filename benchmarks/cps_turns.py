@@ -61,7 +61,7 @@ def real_time(survey, model):
 
     direct = pd.DataFrame(survey.direct.T, survey.periods, survey.regions)
     # An office would have seasonal factors from a long history. The model gets no such help.
-    earlier = final_rates().loc["1995-01":"2004-12"]
+    earlier = final_rates().loc["1995-01":"2004-12", direct.columns]
     factors = (earlier / (earlier - seasonal_of(earlier))).loc["2000-01":]
     adjusted = direct / factors.groupby(factors.index.month).mean().loc[direct.index.month].set_axis(
         direct.index

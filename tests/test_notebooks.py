@@ -37,7 +37,7 @@ def test_it_is_stored_small_and_run_with_no_local_paths(path):
 
 @each_notebook
 def test_it_runs_and_draws_its_plots(path, tmp_path, monkeypatch):
-    for name in ("data", "models", "notebooks"):
+    for name in ("benchmarks", "data", "models", "notebooks"):
         shutil.copytree(ROOT / name, tmp_path / name)
     # The tests' own backend would keep pyplot's figures out of the notebook.
     monkeypatch.delenv("MPLBACKEND", raising=False)
