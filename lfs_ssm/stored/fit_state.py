@@ -24,6 +24,7 @@ class SmootherState(Schema):
     opening_variance: Array
     opening_scale: Array
     noise: Array | None
+    pattern: Array | None = None
 
 
 class RegressionState(Schema):

@@ -178,8 +178,22 @@ class Fit:
     @_once
     def filtered(self) -> pd.DataFrame:
         """Real-time estimates: each from the data up to its own period."""
-        estimates = solve(self._problem(real_time=True), self._averaging, self._benchmark_error())
-        return tables.estimate_table(self._sample, estimates, self._findings.parameters, real_time=True)
+        return self.latest_filtered(self._sample.shape[1])
+
+    def latest_filtered(self, periods: int) -> pd.DataFrame:
+        """The last `periods` of `filtered`. For a few of many, that takes a small part of the whole table's time."""
+        if not _is_count(periods, self._sample.shape[1]):
+            raise InputError(
+                f"periods is {periods!r}. Give a whole number from 1 to {self._sample.shape[1]}."
+            )
+        rows, first = periods * len(self._sample.names), self._sample.shape[1] - periods
+        if len(self._results.get("latest filtered", ())) < rows:
+            with one_thread():
+                problem = self._problem(real_time=True, first=first)
+                found = solve(problem, self._averaging, self._benchmark_error()).padded(first)
+            table = tables.estimate_table(self._sample, found, self._findings.parameters, real_time=True)
+            self._results["latest filtered"] = table[-rows:]
+        return self._results["latest filtered"][-rows:].reset_index(drop=True)
 
     def forecast(self, steps: int) -> pd.DataFrame:
         """The population value and the trend for the next `steps` periods, with 95% limits."""
@@ -333,7 +347,7 @@ class Fit:
     @_once
     def contributions(self) -> pd.DataFrame:
         """Why the last period's estimates differ from their forecasts. The parts add up exactly."""
-        estimate = self.filtered["estimate"].to_numpy()[-len(self._sample.names) :]
+        estimate = self.latest_filtered(1)["estimate"].to_numpy()
         return news.contribution_table(
             self._system, self._findings.parameters, self._jumps, self._benchmarks, estimate
         )

@@ -52,13 +52,20 @@ def raw_variances(smoothers: tuple[SeSmoother, ...], survey: Survey) -> np.ndarr
 
 
 def design_se(
-    model: Specification, survey: Survey, smoothers: tuple[SeSmoother, ...], regression: SeRegression | None
+    model: Specification,
+    survey: Survey,
+    smoothers: tuple[SeSmoother, ...],
+    regression: SeRegression | None,
+    first: np.ndarray | None = None,
 ) -> np.ndarray:
     """The standard errors that the model uses, for each panel's estimate of its whole region."""
     if regression is not None:
         return regression.apply(survey, raw_variances(smoothers, survey))
     pools = zip(smoothers, _pools(survey, len(smoothers)), strict=True)
-    smooth = np.concatenate([smoother.apply(pool) for smoother, pool in pools])
+    firsts = [None] * len(smoothers) if first is None else np.split(first, len(smoothers))
+    smooth = np.concatenate(
+        [smoother.apply(pool, own) for (smoother, pool), own in zip(pools, firsts, strict=True)]
+    )
     if model.design_se == "smooth":
         return smooth
     given = np.sqrt(raw_variances(smoothers, survey))

@@ -8,12 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lfs_ssm.messages import InputError, notify
-from lfs_ssm.structural.toolkit.averages import is_positive, masked_mean, moving_average, opening_mean
+from lfs_ssm.structural.toolkit.averages import (
+    is_positive,
+    masked_mean,
+    moving_average,
+    opening_mean,
+    seasonal_pattern,
+)
 from lfs_ssm.survey.data import Survey
 from lfs_ssm.survey.variance_functions import fit_variance_function
 
 _GAINS = (0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0)
 _APART = 5
+_STRONG_PATTERN = 0.12
 
 
 def panel_estimates(survey: Survey) -> np.ndarray:
@@ -60,6 +67,8 @@ class SeSmoother:
     opening_scale: np.ndarray
     noise: np.ndarray | None = None
     """Of the log raw variance around its prediction: each region's, then that of their mean."""
+    pattern: np.ndarray | None = None
+    """Seasonal factors [region, period of the year], where the swings would otherwise pass for changes of level."""
 
     def sizes(self, survey: Survey) -> np.ndarray:
         """Sample sizes, a blank taking the latest known. A region fitted without any has its relative weights."""
@@ -124,10 +133,14 @@ class SeSmoother:
         return averages / scales
 
     def _level(self, survey: Survey, effect: np.ndarray) -> np.ndarray:
-        direct, gain = survey.direct, 3 / (survey.periods_per_year + 2)
+        year, season = survey.periods_per_year, np.ones(survey.direct.shape)
+        if self.pattern is not None:
+            season = self.pattern[:, np.arange(season.shape[1]) % year]
+        direct, gain = survey.direct / season, 3 / (year + 2)
         shares = panel_shares(survey)
         weight = survey.weight.sum(axis=2) if survey.kind == "rate" else shares.sum(axis=2)
         noise = effect * np.nansum(shares**2 * self.panel_factor / self.sizes(survey), axis=2)
+        noise = noise * season ** (self.power - 2)
         level, past = np.empty(direct.shape), self.opening_level
         for t in range(direct.shape[1]):
             if (expected := weight[:, t] @ past) > 0:
@@ -136,13 +149,17 @@ class SeSmoother:
                 past = past * max(1 + float(_beyond_noise(change, change_variance)), 0.2)
             level[:, t] = past
             past = past + gain * np.nan_to_num(np.maximum(direct[:, t], 0.1 * past) - past)
-        return level
+        return level * season
 
-    def apply(self, survey: Survey) -> np.ndarray:
-        """Standard errors of `panel_estimates`, NaN where there is no estimate."""
+    def apply(self, survey: Survey, first: np.ndarray | None = None) -> np.ndarray:
+        """Standard errors of `panel_estimates`, NaN where there is no estimate.
+
+        On the multiplicative scale it is their ratio to the `first` estimates that must not move with the errors.
+        """
         effect = self._effects(*self._period_means(survey))[:, 1:]
-        if self.power:
-            effect = effect * self._level(survey, effect) ** self.power
+        if self.power or first is not None:
+            level = self._level(survey, effect)
+            effect = effect * level**self.power * (1.0 if first is None else (first / level) ** 2)
         variance, apart = (
             effect[:, :, None] * self.panel_factor / self.sizes(survey),
             self._standard_variance(survey)[1],
@@ -213,6 +230,7 @@ def fit_smoother(survey: Survey, source: str, binomial_top: float = 0.0) -> SeSm
     if is_positive(direct):
         power = 1.0 if source == "spread" else _fit_power(by_period, direct)
     smoother = replace(smoother, power=power, panel_factor=np.where(factor > 0, factor, 1.0))
+    smoother = replace(smoother, pattern=_strong_pattern(survey) if is_positive(direct) else None)
     variance, scale = smoother._period_means(survey)
 
     def opening(values: np.ndarray, count: int) -> np.ndarray:
@@ -249,6 +267,15 @@ def fit_smoother(survey: Survey, source: str, binomial_top: float = 0.0) -> SeSm
     )
     noise = np.append(masked_mean(surprises**2, 1), masked_mean(general**2, None)) ** 0.5
     return replace(best, noise=np.maximum(np.nan_to_num(noise, nan=1.0), 0.05))
+
+
+def _strong_pattern(survey: Survey) -> np.ndarray | None:
+    logs = seasonal_pattern(
+        np.log(np.where(survey.direct > 0, survey.direct, np.nan)), survey.periods_per_year
+    )
+    if logs.mean(axis=0).std() < _STRONG_PATTERN:
+        return None
+    return np.asarray(np.exp(logs) / np.exp(logs).mean(axis=1, keepdims=True))
 
 
 def _fit_power(variance: np.ndarray, direct: np.ndarray) -> float:

@@ -86,7 +86,9 @@ class Sample:
         if self.baseline.log_scale is None:
             return self.survey.direct
         direct = np.where(self.declared_wrong.any(axis=2), np.nan, self.survey.direct)
-        return self.baseline.log_scale.first_estimates(direct, self._direct_variance)
+        return self.baseline.log_scale.first_estimates(
+            direct, direct_variance(self.survey, self._first_se * self.baseline.se_factor)
+        )
 
     def line(self, periods: int) -> Line:
         """From the working value to the population value; periods after the data keep the last."""
@@ -127,6 +129,15 @@ class Sample:
     @cached_property
     def smoothed_se(self) -> np.ndarray:
         """In the data's unit."""
+        if self.model.errors is None or self.baseline.log_scale is None:
+            return self._first_se
+        baseline = self.baseline
+        return design_se(
+            self.model, self.survey, baseline.smoothers, baseline.regression, self.first_estimates
+        )
+
+    @cached_property
+    def _first_se(self) -> np.ndarray:
         if self.model.errors is None:
             return np.where(np.isnan(self.y), np.nan, 0.0)
         return design_se(self.model, self.survey, self.baseline.smoothers, self.baseline.regression)
@@ -214,7 +225,7 @@ class Sample:
         return np.where(observed, weight, last)
 
     def aggregate_weights(self, members: np.ndarray, *, among: np.ndarray | None = None) -> np.ndarray:
-        """[region, period]: shares for rates, ones for totals. A region counts if any of its panels is `among` these."""
+        """[region, period]: shares for rates, ones for totals. A region counts if a panel is `among` these."""
         weight = self.weights * members[:, None] * (1 if among is None else among.any(axis=2))
         total = weight.sum(axis=0) if self.survey.kind == "rate" else np.ones(1)
         return np.asarray(weight / np.where(total > 0, total, 1))

@@ -238,3 +238,20 @@ def test_innovations_and_contributions(survey, dense):
     np.testing.assert_allclose(moved["own_panels"], (parts * own).sum(axis=1), atol=1e-8)
     np.testing.assert_allclose(moved["other_regions"], (parts * ~own).sum(axis=1), atol=1e-8)
     np.testing.assert_allclose(moved["benchmark"], 0, atol=1e-8)
+
+
+def test_trend_cycle(fit, dense):
+    """Henderson's filter of the true adjusted series, whose last two values are still to come."""
+    weights = np.array([-21, 84, 160, 84, -21]) / 286
+    adjusted = dense.target["adjusted"]
+    cycle = np.stack(
+        [np.einsum("k,aks->as", weights, adjusted[:, t - 2 : t + 3]) for t in range(2, T)], axis=1
+    )
+    # The Total's weights stop moving after the last period that is known.
+    for name, rows, first in (("trend_cycle", cycle, 2), ("trend_cycle_change", np.diff(cycle, axis=1), 3)):
+        assert_agrees(fit.smoothed, name, slice(first, T), *dense.estimate(flat(rows)))
+        regions = fit.filtered[fit.filtered["region"] != "Total"]
+        for last in (5, 9, T - 1):
+            assert_agrees(regions, name, last, *dense.estimate(rows[:R, last - first], last=last))
+    error = dense.estimate(cycle[1])[1]
+    np.testing.assert_allclose(fit.covariance("trend_cycle", "B", first="2010Q3"), error @ error.T, atol=1e-9)
