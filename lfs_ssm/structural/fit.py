@@ -206,6 +206,7 @@ class Fit:
             estimates = solve(
                 problem, Averaging(self._findings, system, forecasting=True), self._benchmark_error()
             )
+            estimates = replace(estimates, variance=estimates.variance * self._jumps.calibration)
             return tables.forecast_table(self._sample, estimates)
 
     def changes(self, span: int) -> pd.DataFrame:

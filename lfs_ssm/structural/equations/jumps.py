@@ -38,6 +38,7 @@ class Jumps:
     mark, size      [row, period]: the likeliest place of a surprise, and its multiple of the calm variance
     outlook         [row, period]: the volatility expected next, as a multiple of `calm` [row]
     volatile        the places whose variances it multiplies
+    calibration     the factor on forecasts' variances that recent prediction errors call for
     """
 
     factor: np.ndarray
@@ -48,6 +49,7 @@ class Jumps:
     outlook: np.ndarray
     calm: np.ndarray
     volatile: list[int]
+    calibration: float = 1.0
 
     @classmethod
     def none(cls, regions: int, periods: int) -> "Jumps":

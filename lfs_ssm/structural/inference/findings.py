@@ -53,12 +53,20 @@ class Averaging:
         self.typical = self.parameters | sizes
         if findings.drawn:
             self.over, self.weight = self.variants, 1 / len(self.variants)
+        elif forecasting and _is_bounded_by_data(system):
+            self.over, self.weight = (), 1 / STEP**2
         elif sizes:
             self.over, self.weight = (self.typical,), 1 / STEP**2
         else:
             # As in Prasad and Rao's estimator, the term counts twice: the variance at estimated parameters is too
             # small by about as much.
             self.over, self.weight = (), 2 / STEP**2
+
+
+def _is_bounded_by_data(system: System) -> bool:
+    """Exact data rule out large sizes, so a wide doubt about one is doubt about how small it is."""
+    sample = system.sample
+    return sample.model.errors is None and sample.model.priors and sample.choices.shock_rule == "mixture"
 
 
 def _mean_square_sizes(findings: Findings, system: System, forecasting: bool) -> Named:

@@ -22,6 +22,8 @@ _ODD_ONE_OUT = 0.005
 """The chance that a region has a surprise of its own, which keeps any one from swaying the spread of all."""
 _CRISIS_SPREAD, _CRISIS_SPREAD_SD = 0.8, 1.0
 """The regions' own variance in a crisis, over the common one: lognormal."""
+_HALF_LIFE, _IMAGINED = 2.0, 4.0
+"""The years over which a prediction error loses half its weight, and the errors of just the stated size added."""
 _MOST_APART = 3
 
 
@@ -175,10 +177,21 @@ class MixtureRule:
         information = self._information.T
         distance = np.abs(self._score.T) / np.sqrt(np.maximum(information, 1e-300)) * (information > 1e-12)
         expected = (np.roll(jumps.outlook, 1, axis=1) - 1) * yardsticks.unit[:, None]
-        unforeseen = distance > _UNFORESEEN * np.sqrt(1 + expected * information)
-        marked = ((verdicts.eventful.sum(axis=2).T > 0.5) & (distance > _SURPRISING)) | unforeseen
+        standardised = distance / np.sqrt(1 + expected * information)
+        marked = ((verdicts.eventful.sum(axis=2).T > 0.5) & (distance > _SURPRISING)) | (
+            standardised > _UNFORESEEN
+        )
         jumps.mark[marked] = verdicts.eventful.argmax(axis=2).T[marked]
         jumps.size[marked] = (verdicts.variance / yardsticks.total).T[marked]
         if self._system.sample.model.uncertainty != "none":
             jumps.doubt[Place.LEVEL] = verdicts.doubt.T * (distance > _SURPRISING)
-        return jumps
+        if self._system.declared.errors is not None:
+            return jumps
+        return replace(jumps, calibration=_recent_mean_square(standardised[1:], yardsticks.year))
+
+
+def _recent_mean_square(standardised: np.ndarray, year: int) -> float:
+    """Volatility never falls below calm, so this is what lets a series that has quietened have narrower forecasts."""
+    weight = (standardised > 0) * 0.5 ** (np.arange(standardised.shape[1])[::-1] / (_HALF_LIFE * year))
+    squares = np.minimum(standardised, _SURPRISING) ** 2
+    return float(((weight * squares).sum() + _IMAGINED) / (weight.sum() + _IMAGINED))
