@@ -153,13 +153,17 @@ def draft_update(
     flags += _closed_to_revision(deliveries, settings, fitted.survey, new_periods)
     published = _published(previous, fitted, settings, new_periods)
     tables = {}
-    for series, filtered in fitted.filtered.items():
-        if not permissions.refit and not revised:
+    for series in fitted.smoothed:
+        if permissions.refit or revised:
+            filtered = fitted.filtered[series]
+        else:
             stored = previous.read(table_name(series, "filtered"))
-            filtered, flag = _keep_real_time(
-                stored, filtered, previous, model is not None, permissions.revise
-            )
-            flags += flag
+            filtered = None if model is not None else _continued(stored, fitted, series)
+            if filtered is None:
+                filtered, flag = _keep_real_time(
+                    stored, fitted.filtered[series], previous, model is not None, permissions.revise
+                )
+                flags += flag
         tables[series] = {
             "published": published[series],
             "smoothed": fitted.smoothed[series],
@@ -290,6 +294,15 @@ def _closed_to_revision(
             "in the revised data. smoothed.csv does."
         ]
     return []
+
+
+def _continued(stored: pd.DataFrame, fitted: FittedSeries, series: str) -> pd.DataFrame | None:
+    """The stored real-time rows and the new ones, if the last stored period, which rests on all before it, recurs."""
+    last = stored["period"].max()
+    latest = fitted.latest_filtered(int((fitted.survey.periods >= last).sum()))[series]
+    if list(latest) != list(stored) or _first_moved(stored[stored["period"] == last], latest) is not None:
+        return None
+    return carry_over(stored, latest, before=last + 1)
 
 
 def _keep_real_time(

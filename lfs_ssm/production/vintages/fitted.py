@@ -84,6 +84,10 @@ class FittedSeries:
     def filtered(self) -> BySeries:
         return _by_series(self.fit.filtered)
 
+    def latest_filtered(self, periods: int) -> BySeries:
+        """At least the last `periods` of `filtered`."""
+        return {MAIN: self.fits[MAIN].latest_filtered(periods)} if MAIN in self.fits else self.filtered
+
     def forecast(self, steps: int) -> BySeries:
         return _by_series(self.fit.forecast(steps))
 
