@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 class Model(Specification):
     """A model of a rotating-panel survey. `Model()` is the default, which needs no tuning.
 
+    scale        "additive", "multiplicative", or "auto" to let the data choose
     errors       the survey errors; "auto" suits the data, and None means that there are none
     design_se    "smooth", the paper's "regression", or as "given"
     joint        whether regions borrow strength; if not, each is fitted by itself
@@ -27,9 +28,9 @@ class Model(Specification):
     priors       whether weak priors steady the parameters; if not, the fit is maximum likelihood
     groups       names for sets of regions, each published as a row of its own but not benchmarked
     uncertainty  how parameter uncertainty enters standard errors; "draws" is Hamilton's method
-    bounds       "percent" or "proportion" keeps estimates and intervals in range
+    bounds       "percent" or "proportion" keeps estimates and intervals in range; "none" lets a count go below 0
     fixed        parameter values by name, each one figure or one for each named region
-    solver       "joint" is linear in periods, "split" in regions; the results are the same
+    solver       "joint" filters all regions as one block and "split" each apart; the results are the same
     """
 
     def __init__(self, components: Any = None, **settings: Any) -> None:

@@ -30,8 +30,8 @@ class Rates(NamedTuple):
 
 
 RATES = {
-    "general": Rates(rise=0.2, leap=0.06, jump=0.05, one_off=0.04, seasonal=0.02, error=0.03),
-    "regional": Rates(rise=0.02, leap=0.005, jump=0.02, one_off=0.001, seasonal=0.0005, error=0.03),
+    "general": Rates(rise=0.08, leap=0.06, jump=0.05, one_off=0.04, seasonal=0.02, error=0.03),
+    "regional": Rates(rise=0.005, leap=0.003, jump=0.012, one_off=0.001, seasonal=0.0005, error=0.03),
     "crisis": Rates(rise=0.0, leap=0.0, jump=0.4, one_off=0.8, seasonal=0.002, error=0.01),
 }
 """For all regions together, or a lone series; for one region among several; and for that while all are in crisis."""

@@ -79,7 +79,7 @@ class Benchmark(Settings):
 
 
 class Shocks(Settings):
-    """Finds, in real time, jumps of the level (`level`) and single wild panels (`panels`).
+    """Finds, in real time, surprises and changes of volatility (`level`) and single wild panels (`panels`).
 
     Nothing is flagged in the periods listed in `ignore`.
     """
