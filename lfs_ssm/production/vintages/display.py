@@ -122,7 +122,7 @@ def make_pages(vintage: Vintage, name: str = REPORT) -> dict[str, bytes]:
     if settings.labour_force:
         pages[name] = render_page(
             "labour_force.html",
-            title=settings.title or "Labour force fitted",
+            title=settings.title or "Labour force estimates",
             simulated=settings.simulated,
             period=vintage.record.header.last_period,
             vintage=vintage.number,
