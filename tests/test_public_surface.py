@@ -50,14 +50,19 @@ MODULE_PATHS = {
 }
 # Members that other modules of the package use, but that are not for users and are not promised.
 INTERNAL = {
+    "Aggregate": {"as_json", "from_json", "moved", "overlaid"},
     "AutoregressiveErrors": {"sample"},
     "ClusterSample": {"sample"},
+    "Component": {"alike_in_regions", "column_scales", "declare", "rank", "resolve", "states"},
     "Design": {"calibrations", "cluster", "deviations", "replicates", "stratum", "unsampled"},
+    "Discontinuity": {"write_shifts"},
     "Fit": {"__init__"},
     "Measure": {"values"},
-    "Model": {"parts"},
+    "Model": {"all_groups", "parts"},
     "ModelFile": {"choose_data", "stated_model"},
     "PanelDesign": {"keys", "linking", "totals_in"},
+    "RotationBiases": {"declare", "states"},
+    "Survey": {"annotated", "annotations", "inheriting"},
     "Truth": {"full_scale"},
     "Vintage": {"__init__", "assemble", "digests", "fitted", "load", "modelled", "settings"},
 }
@@ -123,7 +128,7 @@ def returned_by(function):
 def members(cls):
     """The attributes and methods that our own code gives a class, and the classes that they lead to."""
     attributes, methods, reached = set(), {}, []
-    hidden = INTERNAL.get(cls.__name__, set())
+    hidden = {name for owner in cls.__mro__ for name in INTERNAL.get(owner.__name__, ())}
     if issubclass(cls, BaseModel):  # its fields are recorded as keywords
         hidden = {*hidden, *dir(BaseModel), *cls.model_fields}
     for owner in filter(is_ours, reversed(cls.__mro__)):

@@ -15,7 +15,7 @@ from lfs_ssm.kalman.tape import make_tape
 
 
 @dataclass(frozen=True)
-class Moments:
+class Estimates:
     """What `StateSpace` estimates.
 
     Attributes
@@ -120,18 +120,18 @@ class StateSpace:
         graph, numbers, _ = self._graph(None)
         return Likelihood(graph).value(numbers)
 
-    def smooth(self, combinations: ArrayLike | None = None) -> Moments:
+    def smooth(self, combinations: ArrayLike | None = None) -> Estimates:
         """Estimates of `combinations @ a[t]` (by default the states) from all the data."""
         graph, numbers, probes = self._graph(combinations)
         solution = Smoother(graph, probes.ravel()).run(numbers)
-        return Moments(solution.mean.reshape(probes.shape), solution.variance.reshape(probes.shape))
+        return Estimates(solution.mean.reshape(probes.shape), solution.variance.reshape(probes.shape))
 
     def covariance(self, period: int) -> np.ndarray:
         """The variance matrix of one period's states, given all the data."""
         graph, numbers, probes = self._graph(None)
         return Smoother(graph, probes[period]).covariances(numbers)(probes[period])
 
-    def filter(self, combinations: ArrayLike | None = None) -> tuple[Moments, Moments]:
+    def filter(self, combinations: ArrayLike | None = None) -> tuple[Estimates, Estimates]:
         """Estimates from the data up to each period, and the innovations, taken one series at a time.
 
         Only an observation that identifies a diffuse state has no innovation. The diffuse states are solved
@@ -142,7 +142,7 @@ class StateSpace:
         loaded, kalman, count = tape.load(numbers), Filter.of(tape), tape.columns.data
         factor, largest = np.zeros((1, count, count + 1)), np.zeros(count)
         rows, variance = np.zeros((probes.size, count + 1)), np.zeros(probes.size)
-        innovations = Moments(*np.full((2, *self.y.shape), np.nan))
+        innovations = Estimates(*np.full((2, *self.y.shape), np.nan))
         for segment in tape.by_period():
             output = kalman.run(segment, loaded)
             for row, series in enumerate(np.flatnonzero(~np.isnan(self.y[segment.span]))):
@@ -165,7 +165,7 @@ class StateSpace:
                 ),
             )
         blank = np.where(np.isinf(variance), np.nan, 0.0).reshape(probes.shape)
-        return Moments(
+        return Estimates(
             rows[:, -1].reshape(probes.shape) + blank, variance.reshape(probes.shape) + blank
         ), innovations
 

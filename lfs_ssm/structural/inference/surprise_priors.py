@@ -121,7 +121,7 @@ class Yardsticks:
         place = np.concatenate(([Place.LEVEL], np.repeat(list(real), len(_REAL_SIZES)), [Place.ERROR] * 2))
         sizes = np.concatenate(([0.0], np.tile(_REAL_SIZES, len(real)), _ERROR_SIZES))
         yearly = [
-            [0.0],
+            np.zeros(1),
             *(rate * _REAL_SHARES for rate in real.values()),
             rates.error * np.array(_ERROR_SHARES),
         ]

@@ -135,7 +135,7 @@ class SeSmoother:
     def _level(self, survey: Survey, effect: np.ndarray) -> np.ndarray:
         year, season = survey.periods_per_year, np.ones(survey.direct.shape)
         if self.pattern is not None:
-            season = self.pattern[:, np.arange(season.shape[1]) % year]
+            season = self.pattern.take(np.arange(len(survey.periods)) % year, axis=1)
         direct, gain = survey.direct / season, 3 / (year + 2)
         shares = panel_shares(survey)
         weight = survey.weight.sum(axis=2) if survey.kind == "rate" else shares.sum(axis=2)

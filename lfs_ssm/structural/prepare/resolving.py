@@ -1,5 +1,7 @@
 """Settles what a model leaves to the data, and refuses what does not suit them."""
 
+from typing import Literal
+
 import numpy as np
 
 from lfs_ssm.messages import InputError, notify
@@ -92,8 +94,9 @@ def window_of(errors: object, survey: Survey) -> int:
 
 def _flagged_breaks(model: Specification, survey: Survey) -> list[Discontinuity]:
     """A break that the file flags is a redesign, unless the model says what happened in that period."""
-    declared = {part.period for part in (*model.parts(Discontinuity), *model.parts(LevelShift))}
-    level = next((part.level for part in model.parts(Discontinuity)), "new")
+    redesigns = model.parts(Discontinuity)
+    declared = {part.period for part in redesigns} | {part.period for part in model.parts(LevelShift)}
+    level: Literal["old", "new"] = redesigns[0].level if redesigns else "new"
     regions: dict[str, list[str]] = {}
     for region, period in survey.breaks:
         position = survey.periods.get_loc(period)
