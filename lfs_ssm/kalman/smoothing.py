@@ -235,7 +235,7 @@ class Smoother:
             return self._at_the_end.means(numbers, constraints, gaps, free)
         responses = _Responses(self._sums, self._chunks, numbers, constraints, gaps[0] if gaps else None)
         bound, unbound = responses.means(responses.posterior.both_constants())
-        return np.where(free, unbound, bound)
+        return np.asarray(np.where(free, unbound, bound))
 
     def covariances(
         self, numbers: Numbers, constraints: Constraints | None = None
