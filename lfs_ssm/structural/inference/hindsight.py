@@ -49,7 +49,7 @@ def with_hindsight(system: System, parameters: Named, jumps: Jumps) -> Jumps:
     variance = yardsticks.calm * probed.factor + probed.extra
 
     builder, variables = GraphBuilder(system.reduction.graph), system.places.variables
-    probes = builder.add(PROBE, np.arange(asked.shape[-1]), 0, where=asked)
+    probes = builder.add(PROBE, np.arange(variance.shape[-1]), 0, where=asked)
     builder.link(probes, variables)
     builder.copy_terms(system.reduction.graph, probes[asked], variables[asked], -1.0)
     graph = builder.build()
