@@ -107,14 +107,14 @@ def _optimise(objective: Objective, finder: ShockFinder) -> tuple[np.ndarray, Co
 
 
 def _standard_errors(space: ParameterSpace, x: np.ndarray, se: np.ndarray) -> Named:
-    """By the delta method. It fails on a boundary, where half the range within one se is given instead."""
+    """By the delta method. That fails near a boundary, which a parameter with no prior can reach, so such a
+    parameter gets at least its mean move over one se.
+    """
     centre, slope = space.natural(x)
     if not space.size:
         return space.scatter(se)
     reach = np.abs([space.gather(space.natural(x + sign * se)[0]) - space.gather(centre) for sign in (1, -1)])
-    return space.scatter(
-        np.maximum(np.abs(slope) * se, reach.mean(axis=0) * (np.abs(slope) * se < 0.5 * reach.max(axis=0)))
-    )
+    return space.scatter(np.maximum(np.abs(slope) * se, reach.mean(axis=0) * (space.prior_precision == 0)))
 
 
 def _give_warnings(sample: Sample, parameters: Named, converged: bool) -> None:

@@ -18,6 +18,8 @@ _INFEASIBLE = 1e10
 _DIFFERENCE = 1e-3
 _CONVERGED = 0.01
 """The search has converged when a Newton step would gain less log-likelihood than this."""
+_STALE = 0.5
+"""A curvature that was measured this far below the top is measured again."""
 
 
 class Objective:
@@ -89,12 +91,13 @@ class Objective:
         prior = self.space.prior_precision
         for _ in range(4):
             measured_at, curvature = x, self.curvature(x, self(x)[1])
-            covariance = curvature.invert(prior)
+            covariance, before = curvature.invert(prior), self(x)[0]
             if (direction := curvature.downhill(prior, -0.05)) is not None:
                 # Perhaps a saddle, such as a variance stuck at zero: try stepping off it.
                 x = min((x, x + direction, x - direction), key=lambda point: self(point)[0])
             x = self._search(x, 2e-3, covariance, None)
-            if (np.abs(x - measured_at) < 1.5 * np.sqrt(covariance.diagonal())).all():
+            is_near = (np.abs(x - measured_at) < 1.5 * np.sqrt(covariance.diagonal())).all()
+            if is_near and before - self(x)[0] < _STALE:
                 break
         value, gradient = self(x)
         gain = 0.5 * (covariance.times_root(gradient) ** 2).sum()
