@@ -10,6 +10,10 @@ from lfs_ssm.structural.search.optimising import Objective
 from lfs_ssm.structural.toolkit.unknowns import Named
 
 DIRECTIONS = {"pooled": 3, "own": 12}
+_NEGLIGIBLE = 0.005
+"""The weakest directions, with this share of the effect in all, are left out. They depend on where the search
+stopped near a boundary, and adding them to strong ones would magnify that.
+"""
 
 
 def first_order_variants(
@@ -27,7 +31,9 @@ def first_order_variants(
         effects = np.array([problem.means(space.natural(x + STEP * column)[0]) - centre for column in root.T])
         effects = effects.reshape(len(effects), len(sample.names), -1)[:, : sample.shape[0]]
         effects = (effects / sample.baseline.size[:, None]).reshape(len(effects), -1)
-        axes = np.linalg.eigh(effects @ effects.T)[1][:, ::-1]
+        strength, axes = np.linalg.eigh(effects @ effects.T)
+        kept = max(count, int(np.count_nonzero(strength.cumsum() > _NEGLIGIBLE * strength.sum())))
+        axes = axes[:, ::-1][:, :kept]
         # The effects set each direction's sign. A parameter cannot, since one on a boundary may be mirrored.
         principal = root @ axes * [-1.0 if (effect**2) @ effect < 0 else 1.0 for effect in axes.T @ effects]
         root = np.column_stack([principal[:, i::count].sum(axis=1) for i in range(count)])
